@@ -22,6 +22,7 @@ mod setup;
 pub mod simulate;
 mod site;
 mod stall;
+mod statement;
 pub mod store;
 pub mod tail;
 pub mod tap;

@@ -11,7 +11,6 @@ mod prepared;
 mod relay;
 mod reply;
 mod rows;
-mod statement;
 mod watches;
 mod wire;
 
@@ -30,8 +29,12 @@ use self::{
     ledger::{Recording, trace_id},
     watches::NO_READS,
 };
-pub use self::{ledger::Ledger, observer::Observer, statement::Statement, watches::Mapped};
-use crate::store::{Checks, Store};
+pub use self::{ledger::Ledger, observer::Observer, watches::Mapped};
+pub use crate::statement::Statement;
+use crate::{
+    statement,
+    store::{Checks, Store},
+};
 
 /// The `[checks]` table of the config.
 #[derive(Clone, Copy, PartialEq, serde::Deserialize)]
