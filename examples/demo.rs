@@ -63,7 +63,7 @@ async fn demo(check: bool) -> anyhow::Result<()> {
         tokio::time::sleep(Duration::from_millis(50)).await;
     }
 
-    let client = prober::client().timeout(Duration::from_secs(60)).build()?;
+    let client = inputs::client().timeout(Duration::from_secs(60)).build()?;
     let visit = async |target: &str, hit: bool, why: &str| {
         let started = Instant::now();
         let response = client.get(format!("http://{cache}{target}")).send().await?.error_for_status()?;

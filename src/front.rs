@@ -114,8 +114,8 @@ impl Front {
         ensure!(!settings.purge.is_empty(), "[front] names no cache; give it purge = [\"http://HOST:PORT/\"]");
         let mut headers = HeaderMap::new();
         if let Some(path) = &settings.secret_header_file {
-            let line = prober::files::read_secret(path, "front's secret header")?;
-            headers = prober::headers(&[line])
+            let line = inputs::files::read_secret(path, "front's secret header")?;
+            headers = inputs::headers(&[line])
                 .with_context(|| format!("{} must hold one line, `Name: value`", path.display()))?;
         }
         // The front may hold pages from an earlier run, which nothing watches any more.
@@ -123,7 +123,7 @@ impl Front {
         Ok(Arc::new(Self {
             method: settings.method.parse().context("[front] method must be an HTTP method, such as PURGE")?,
             header: settings.header.parse().context("[front] header must be a header's name, such as Surrogate-Key")?,
-            client: prober::client().default_headers(headers).timeout(TIMEOUT).build()?,
+            client: inputs::client().default_headers(headers).timeout(TIMEOUT).build()?,
             caches: settings.purge.iter().map(cache).collect(),
             report: Mutex::default(),
             settings: settings.clone(),

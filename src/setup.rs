@@ -45,7 +45,7 @@ impl Setup {
         let token = config
             .admin_token_file
             .as_deref()
-            .map(|path| prober::files::read_secret(path, "admin token"))
+            .map(|path| inputs::files::read_secret(path, "admin token"))
             .transpose()?;
         ensure!(
             token.as_ref().is_none_or(|token| token.len() >= SHORTEST_TOKEN),

@@ -21,7 +21,7 @@ pub struct Site {
 impl Site {
     pub fn load(config: &Config) -> anyhow::Result<Self> {
         let mut mapping = match &config.mapping {
-            Some(path) => prober::files::read_mapping(path)?,
+            Some(path) => inputs::files::read_mapping(path)?,
             None => Mapping::default(),
         };
         mapping.session_cookies.extend(config.session_cookies.iter().cloned());

@@ -20,7 +20,7 @@ impl Cache {
 
     /// `wrapper` is the start of its command line.
     pub fn under(wrapper: &[&str], origin: &str, settings: &str) -> Self {
-        let (admin, client) = (testkit::free_port(), prober::client().build().expect("it has no settings"));
+        let (admin, client) = (testkit::free_port(), inputs::client().build().expect("it has no settings"));
         let config = format!("listen = '127.0.0.1:{{port}}'\nadmin = '{admin}'\norigin = '{origin}'\n{settings}");
         let command = [wrapper, &[env!("CARGO_BIN_EXE_rowfresh"), "serve", "--config", "{dir}/config"]].concat();
         Self { daemon: Daemon::start(&command, &config), admin, client }

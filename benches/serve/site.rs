@@ -28,7 +28,7 @@ pub struct Site {
 
 impl Site {
     pub fn paths(&self) -> anyhow::Result<Vec<String>> {
-        Ok(prober::pages::list::read(&self.urls)?.into_iter().map(|(_, path)| path).collect())
+        Ok(inputs::list::read(&self.urls)?.into_iter().map(|(_, path)| path).collect())
     }
 }
 

@@ -10,6 +10,7 @@ mod filter_text;
 mod implication;
 mod lookup;
 mod pattern;
+pub mod routes;
 pub mod sql;
 pub mod target;
 pub mod text;

@@ -1,9 +1,8 @@
 //! Learns on a staging copy which fields each page depends on. [`run`] guards a run, and [`map`](mod@map) is its
 //! course from top to bottom.
 
-mod client;
+mod compat;
 mod drift;
-pub mod files;
 mod login;
 mod map;
 mod options;
@@ -12,14 +11,13 @@ mod pins;
 mod probe;
 mod reads;
 mod report;
-pub mod routes;
 mod run;
 mod staging;
 mod subject;
 mod survey;
 mod visitor;
 
-pub use client::{client, headers};
+pub use compat::{client, files, headers, routes};
 pub use options::{CheckOptions, Database, MapOptions, ReportOptions};
 
 use std::path::Path;
@@ -45,7 +43,7 @@ pub async fn map(MapOptions { database, output, dry_run, probing }: MapOptions) 
 }
 
 pub async fn check(CheckOptions { database, mapping: path, probing }: CheckOptions) -> anyhow::Result<()> {
-    let mapping = files::read_mapping(&path)?;
+    let mapping = inputs::files::read_mapping(&path)?;
     let job = (probing.origin.is_some() || probing.sources.any()).then(|| Job::new(&probing)).transpose()?;
     let layout = Layout::read(&mut Staging::connect(&database.url).await?, probing.aliases()?).await?;
     let mut drift = drift::of_schema(&mapping.tables, &layout.fields());
@@ -62,7 +60,7 @@ pub async fn check(CheckOptions { database, mapping: path, probing }: CheckOptio
 }
 
 pub fn report(ReportOptions { mapping, output }: ReportOptions) -> anyhow::Result<()> {
-    write(&output, Some(&report::html(&files::read_mapping(&mapping)?)))?;
+    write(&output, Some(&report::html(&inputs::files::read_mapping(&mapping)?)))?;
     println!("Wrote {}.", output.display());
     Ok(())
 }

@@ -41,9 +41,9 @@ struct Step {
 
 impl Login {
     pub fn load(path: &Path) -> anyhow::Result<Self> {
-        let text = crate::files::read_text(path)?;
+        let text = inputs::files::read_text(path)?;
         let mut login: Self =
-            crate::files::parse_toml(&text).map_err(|error| anyhow!("{}, {error}", path.display()))?;
+            inputs::files::parse_toml(&text).map_err(|error| anyhow!("{}, {error}", path.display()))?;
         for (field, variable) in &login.secrets {
             let value = std::env::var(variable).ok();
             let value =

@@ -47,7 +47,7 @@ impl Visitor {
             |url: &Url| matches!(url.scheme(), "http" | "https") && url.path() == "/" && url.password().is_none();
         let origin = Url::parse(origin).ok().filter(is_bare);
         let origin = origin.context("the origin must be a scheme, a host and a port, like http://127.0.0.1:8001")?;
-        let mut headers = crate::headers(lines).context("write --header as 'Name: value'")?;
+        let mut headers = inputs::headers(lines).context("write --header as 'Name: value'")?;
         ensure!(
             !headers.contains_key(header::COOKIE),
             "a cookie would make every visitor the same one; give --login instead"
@@ -56,7 +56,7 @@ impl Visitor {
             headers.insert(header::HOST, host.parse().context("--host must be a host name")?);
         }
         let name = headers.get(header::HOST).and_then(|host| host.to_str().ok()).map(str::to_lowercase);
-        let client = crate::client().user_agent(AGENT).default_headers(headers).timeout(PAGE_TIMEOUT).build()?;
+        let client = inputs::client().user_agent(AGENT).default_headers(headers).timeout(PAGE_TIMEOUT).build()?;
         Ok(Self { client, origin, name, requests: Arc::default(), jar: Arc::default() })
     }
 

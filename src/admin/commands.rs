@@ -71,10 +71,10 @@ impl Port {
         } else {
             format!("http://{address}")
         };
-        let client = prober::client().timeout(TIMEOUT).build()?;
+        let client = inputs::client().timeout(TIMEOUT).build()?;
         let mut request = query(client.request(method, format!("{base}/{route}")));
         if let Some(path) = self.admin_token_file.or(file.admin_token_file) {
-            request = request.bearer_auth(prober::files::read_secret(&path, "admin token")?);
+            request = request.bearer_auth(inputs::files::read_secret(&path, "admin token")?);
         }
         let unreachable = |error: reqwest::Error| {
             let cause = anyhow::Error::from(error).root_cause().to_string();

@@ -14,7 +14,7 @@ use std::{
 use anyhow::{Context, bail};
 use bytesize::ByteSize;
 
-use prober::files::{parse_toml, read, read_secret};
+use inputs::files::{parse_toml, read, read_secret};
 use serde::Deserialize;
 
 pub use self::{

@@ -38,7 +38,7 @@ impl Routes {
             let path = mapping::target::path(target).trim_end_matches('/');
             let directory = path.rsplit_once('/').unwrap_or_default().0;
             let sibling = self.siblings.touch(page_key(directory), || target.to_owned());
-            let mut groups = prober::routes::group(&BTreeSet::from([sibling.clone(), target.to_owned()])).into_iter();
+            let mut groups = mapping::routes::group(&BTreeSet::from([sibling.clone(), target.to_owned()])).into_iter();
             groups.find(|(_, members)| members.iter().any(|url| url == target)).map(|(found, _)| found.as_str().into())
         });
         let Some(pattern) = pattern else { return self.other };

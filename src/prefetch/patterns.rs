@@ -45,7 +45,7 @@ impl Rule {
 
 impl Patterns {
     pub fn load(path: &Path) -> anyhow::Result<Self> {
-        let parsed = prober::files::read(path).and_then(|bytes| Self::parse(&bytes));
+        let parsed = inputs::files::read(path).and_then(|bytes| Self::parse(&bytes));
         parsed.with_context(|| format!("cannot use the patterns {}, which `rowfresh mine` writes", path.display()))
     }
 

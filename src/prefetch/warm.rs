@@ -4,7 +4,7 @@ use crate::simulate::trace::Trace;
 use anyhow::{Context, ensure};
 use foldhash::HashMap;
 use http::header;
-use prober::pages::sitemap;
+use inputs::sitemap;
 use std::num::NonZeroU32;
 use std::path::PathBuf;
 use std::time::Duration;
@@ -58,8 +58,8 @@ impl Cache<'_> {
 
 pub async fn run(arguments: &Arguments) -> anyhow::Result<()> {
     ensure!(matches!(arguments.cache.scheme(), "http" | "https"), "give --cache a URL like http://127.0.0.1:8080");
-    let headers = prober::headers(&arguments.header).context("write --header as 'Name: value'")?;
-    let client = prober::client().user_agent("rowfresh-warm").default_headers(headers).timeout(Duration::from_secs(60));
+    let headers = inputs::headers(&arguments.header).context("write --header as 'Name: value'")?;
+    let client = inputs::client().user_agent("rowfresh-warm").default_headers(headers).timeout(Duration::from_secs(60));
     let cache = Cache { client: client.build()?, base: &arguments.cache };
     let mut targets = match (&arguments.sitemap, &arguments.log) {
         (Some(first), _) => {

@@ -4,7 +4,7 @@ use super::replay::Request;
 use crate::eviction::{PageInfo, RouteId, Routes, page_key};
 use anyhow::{Context, ensure};
 use foldhash::HashMap;
-use prober::pages::access_log;
+use inputs::access_log;
 use std::path::Path;
 use std::time::Duration;
 

@@ -11,8 +11,8 @@ use axum::{
     http::HeaderMap,
     response::{IntoResponse, Response},
 };
+pub use inputs::client;
 use parking_lot::Mutex;
-pub use prober::client;
 use rowfresh::{config::Config, server::Server};
 use serde_json::{Value, json};
 use sqlx::MySqlPool;

@@ -2,14 +2,12 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 
+use inputs::{kinds, sitemap::target};
+use mapping::routes;
 use reqwest::header::{CONTENT_TYPE, LOCATION};
 use scraper::{Html, Selector};
 
-use super::{kinds, sitemap::target};
-use crate::{
-    routes,
-    visitor::{Page, Visitor},
-};
+use crate::visitor::{Page, Visitor};
 
 /// The most URLs that are fetched of those that differ only in their numbers and query values, or their last segment.
 const MOST_ALIKE: usize = 30;

@@ -1,10 +1,8 @@
 //! Finding the pages to probe.
 
-pub mod access_log;
 mod crawl;
-mod kinds;
-pub mod list;
-pub mod sitemap;
+
+pub use crate::compat::pages::*;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -12,10 +10,11 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use mapping::Pattern;
+use inputs::kinds;
+use mapping::{Pattern, routes};
 use url::Url;
 
-use crate::{routes, visitor::Visitor};
+use crate::visitor::Visitor;
 
 /// The most different URLs that are kept, and the most routes that are probed.
 const MOST_URLS: usize = 100_000;

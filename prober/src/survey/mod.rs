@@ -14,7 +14,6 @@ use tokio::time::Instant;
 use crate::{
     pages::Urls,
     probe::Bench,
-    routes,
     staging::{quoted, unless_refused},
     visitor::{Page, Visitor},
 };
@@ -92,7 +91,7 @@ pub async fn survey(
             if members.is_some() && (is_its_own || !samples[0].is_real() || at % count.div_ceil(MOST_WITH_LOGIN) == 0) {
                 samples.push(surveyor.sample(target, members).await?);
             }
-            let pattern = if is_its_own { routes::without_slug(target).parse()? } else { pattern.clone() };
+            let pattern = if is_its_own { mapping::routes::without_slug(target).parse()? } else { pattern.clone() };
             surveyed.entry(pattern).or_default().extend(samples);
         }
     }
@@ -194,7 +193,7 @@ impl Sample {
 
     /// `/admin/users` and `/admin/orders` only look like one route: a true slug turns up in the page's queries.
     fn uses_its_slug(&self, pattern: &Pattern) -> bool {
-        let slug = pattern.matches(&self.target).and_then(|mut parameters| parameters.remove(routes::SLUG));
+        let slug = pattern.matches(&self.target).and_then(|mut parameters| parameters.remove(mapping::routes::SLUG));
         let Some((slug, reads)) = slug.zip(self.reads.as_ref()).filter(|_| self.page.status == 200) else {
             return true;
         };

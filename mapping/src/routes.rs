@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use mapping::{
+use crate::{
     Pattern,
     target::{pairs, path},
 };
@@ -38,12 +38,12 @@ pub fn group(targets: &BTreeSet<String>) -> BTreeMap<Pattern, Vec<String>> {
 }
 
 /// The widest pattern that a URL might turn out to have.
-pub(crate) fn family(target: &str) -> String {
+pub fn family(target: &str) -> String {
     shape(target, slugs(target).last().map(|(at, _)| at))
 }
 
 /// The pattern of a URL whose slug has turned out to be a fixed word.
-pub(crate) fn without_slug(target: &str) -> String {
+pub fn without_slug(target: &str) -> String {
     shape(target, None)
 }
 

@@ -17,7 +17,8 @@ pub fn read_mapping(path: &Path) -> anyhow::Result<Mapping> {
     mapping.with_context(|| format!("cannot use the mapping {}", path.display()))
 }
 
-pub(crate) fn read_text(path: &Path) -> anyhow::Result<String> {
+/// Reads a text file in any encoding that [`mapping::text::decode`] knows.
+pub fn read_text(path: &Path) -> anyhow::Result<String> {
     let text = read(path).and_then(|bytes| Ok(mapping::text::decode(&bytes)?));
     text.with_context(|| format!("cannot read {}", path.display()))
 }

@@ -1,0 +1,18 @@
+//! The paths that release 0.1.0 made public, for items that have since moved. Nothing in this crate uses them.
+
+pub use inputs::{client, headers};
+
+/// Moved to [`inputs::files`].
+pub mod files {
+    pub use inputs::files::{parse_toml, read, read_mapping, read_secret};
+}
+
+/// Moved to [`mapping::routes`].
+pub mod routes {
+    pub use mapping::routes::{SLUG, group};
+}
+
+/// The readers that `prober::pages` re-exports.
+pub(crate) mod pages {
+    pub use inputs::{access_log, list, sitemap};
+}
