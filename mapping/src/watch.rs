@@ -6,12 +6,15 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Change, Filter, Name, RowChange};
 
+/// One dependency of one stored page: a table, some of its columns, and a row filter.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Watch {
+    /// The table that was read.
     pub table: Name,
     /// `None` is every column. An empty set still sees rows come and go. The filter's columns always count.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub columns: Option<BTreeSet<Name>>,
+    /// The rows that count, by their values before or after a change.
     #[serde(default, skip_serializing_if = "Filter::is_any")]
     pub rows: Filter,
     /// Only rows that were there for the page count: it fetched them by ids that other data gave.
@@ -25,7 +28,7 @@ impl Watch {
         Self { table, columns: None, rows: Filter::default(), existing: false }
     }
 
-    /// Whether the change may alter what was read. Doubt matches.
+    /// Whether the change may alter what was read. What cannot be decided matches.
     pub fn matches(&self, change: &Change) -> bool {
         let Some(table) = change.table() else { return true };
         if *table != self.table || change.updated_columns().is_some_and(|updated| !self.reads_any(updated)) {
@@ -47,7 +50,7 @@ impl Watch {
         self.table == other.table && columns && (other.existing || !self.existing) && other.rows.implies(&self.rows)
     }
 
-    /// Changes name tables and columns in lower case, whatever a person typed.
+    /// Puts the table and columns in lower case, as a [`Change`] has them.
     pub fn lower_names(&mut self) {
         self.table = lower(&self.table);
         self.columns = self.columns.as_ref().map(all_lower);

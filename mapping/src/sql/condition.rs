@@ -3,16 +3,16 @@
 //! Every condition here is false for NULL. So a row that fails one cannot matter even on the outer side of a join:
 //! the row of NULLs that would stand in for it fails too. That is why `IS NULL` gives no condition.
 
-use sqlparser::ast::{BinaryOperator, Expr, InTarget};
+use sqlparser::ast::{BinaryOperator, Expr, InTarget, UnaryOperator};
 
-use super::{Literal, shape::slot};
-use crate::{Filter, Name, Operand, Value};
+use super::{Detail, Literal, operators::splits_as_parsed, shape::slot};
+use crate::{Comparison, Filter, Name, Operand, Value};
 
 /// A source of the plan, and one of its columns.
 pub(super) type Column = (usize, Name);
 type Resolve<'a> = &'a dyn Fn(&Expr) -> Option<Column>;
 
-/// A [`Filter`] whose literals are still places in the statement's shape.
+/// A [`Filter`] whose literals are still slots in the statement's shape.
 #[derive(Clone, Debug, PartialEq)]
 pub(super) enum Condition {
     In {
@@ -26,6 +26,19 @@ pub(super) enum Condition {
         column: Name,
         slots: Vec<usize>,
     },
+    Range {
+        column: Name,
+        comparison: Comparison,
+        slot: usize,
+    },
+    Between {
+        column: Name,
+        slots: [usize; 2],
+    },
+    Like {
+        column: Name,
+        slot: usize,
+    },
     And(Vec<Condition>),
     Or(Box<[Condition; 2]>),
 }
@@ -36,14 +49,14 @@ pub(super) struct Clause<'a> {
     pub sources: Vec<usize>,
 }
 
-/// A join takes a condition over only from a column that `carries`.
+/// The conditions that the clauses put on each source. A join takes one over only from a column that `carries`.
 pub(super) fn derive(
     clauses: &[Clause],
     resolve: Resolve,
     carries: &dyn Fn(&Column) -> bool,
 ) -> Vec<(usize, Condition)> {
     let (mut found, mut links) = (Vec::new(), Vec::new());
-    for Clause { expr, sources } in clauses {
+    for Clause { expr, sources } in clauses.iter().filter(|clause| splits_as_parsed(clause.expr)) {
         for part in conjuncts(expr) {
             found.extend(sources.iter().filter_map(|source| Some((*source, about(*source, part, resolve)?))));
             if let Expr::BinaryOp { left, op: BinaryOperator::Eq, right } = part
@@ -77,7 +90,7 @@ pub(super) fn derive(
 
 fn conjuncts(expr: &Expr) -> Vec<&Expr> {
     match expr {
-        Expr::Nested(inner) => conjuncts(inner),
+        Expr::Nested(inner) if splits_as_parsed(inner) => conjuncts(inner),
         Expr::BinaryOp { left, op: BinaryOperator::And, right } => [conjuncts(left), conjuncts(right)].concat(),
         other => vec![other],
     }
@@ -85,18 +98,28 @@ fn conjuncts(expr: &Expr) -> Vec<&Expr> {
 
 /// What a row of `source` must satisfy for `expr` to hold.
 fn about(source: usize, expr: &Expr, resolve: Resolve) -> Option<Condition> {
-    let among = |column: &Expr, values: &[Expr], negated| {
-        let (_, column) = resolve(column).filter(|(owner, _)| *owner == source)?;
-        Some(Condition::In { column, slots: values.iter().map(slot).collect::<Option<_>>()?, negated })
+    let own = |column: &Expr| resolve(column).filter(|(owner, _)| *owner == source).map(|(_, column)| column);
+    let among = |column, values: &[Expr], negated| {
+        Some(Condition::In { column: own(column)?, slots: values.iter().map(slot).collect::<Option<_>>()?, negated })
+    };
+    let range =
+        |column, comparison, bound| Some(Condition::Range { column: own(column)?, comparison, slot: slot(bound)? });
+    let both = |parts: [Option<Condition>; 2]| {
+        Some(Vec::from_iter(parts.into_iter().flatten())).filter(|parts| !parts.is_empty()).map(Condition::And)
     };
     match expr {
-        Expr::Nested(inner) => about(source, inner, resolve),
+        Expr::Nested(inner) if splits_as_parsed(inner) => about(source, inner, resolve),
         Expr::In { expr, target: InTarget::List(values), negated, .. } => among(expr, values, *negated),
+        Expr::Between { expr, negated: false, low, high } => {
+            Some(Condition::Between { column: own(expr)?, slots: [slot(low)?, slot(high)?] })
+        }
+        Expr::Like { expr, pattern, negated: false, any: false, escape_char: None } => {
+            // The sign stands for BINARY, under which fewer rows match.
+            let pattern = if let Expr::UnaryOp { op: UnaryOperator::Plus, expr } = &**pattern { expr } else { pattern };
+            Some(Condition::Like { column: own(expr)?, slot: slot(pattern)? })
+        }
         Expr::BinaryOp { left, op, right } => match op {
-            BinaryOperator::And => {
-                let parts: Vec<_> = [left, right].iter().filter_map(|part| about(source, part, resolve)).collect();
-                (!parts.is_empty()).then_some(Condition::And(parts))
-            }
+            BinaryOperator::And => both([left, right].map(|part| about(source, part, resolve))),
             BinaryOperator::Or => {
                 Some(Condition::Or([about(source, left, resolve)?, about(source, right, resolve)?].into()))
             }
@@ -104,31 +127,78 @@ fn about(source: usize, expr: &Expr, resolve: Resolve) -> Option<Condition> {
                 let (negated, one) = (*op == BinaryOperator::NotEq, std::slice::from_ref);
                 among(left, one(right), negated).or_else(|| among(right, one(left), negated))
             }
-            _ => None,
+            other => {
+                let comparison = Comparison::of(other)?;
+                range(left, comparison, right).or_else(|| range(right, comparison.swapped(), left))
+            }
         },
         _ => None,
     }
 }
 
-/// The rows that satisfy all the conditions, given the statement's literals.
-pub(super) fn all(conditions: &[Condition], literals: &[Literal]) -> Filter {
-    conditions.iter().map(|condition| condition.bind(literals).unwrap_or_default()).fold(Filter::Any, Filter::and)
+/// Puts one statement's literals into the conditions of its shape.
+pub(super) struct Binder<'a> {
+    pub literals: &'a [Literal],
+    pub detail: Detail,
 }
 
-impl Condition {
-    fn bind(&self, literals: &[Literal]) -> Option<Filter> {
-        let (column, slots, negated) = match self {
-            Self::And(parts) => return Some(all(parts, literals)),
-            Self::Or(parts) => return Some(parts[0].bind(literals)?.or(parts[1].bind(literals)?)),
-            Self::In { column, slots, negated } => (column, slots, *negated),
-            Self::Carried { column, slots } => (column, slots, false),
+impl Binder<'_> {
+    /// The rows that satisfy all the conditions.
+    pub fn all(&self, conditions: &[Condition]) -> Filter {
+        conditions.iter().map(|condition| self.bind(condition).unwrap_or_default()).fold(Filter::Any, Filter::and)
+    }
+
+    /// `None` is every row.
+    fn bind(&self, condition: &Condition) -> Option<Filter> {
+        let range = |column: &Name, comparison, slot| {
+            Some(Filter::Range { column: column.clone(), comparison, bound: self.operand(slot)? })
         };
-        let operand = |slot: &usize| match (literals.get(*slot)?, self) {
-            (Literal::Integer(number), _) => Some(Operand::Literal(Value::Int(*number))),
-            (Literal::Text(text), Self::Carried { .. }) => Some(Operand::Literal(Value::Int(text.parse().ok()?))),
-            (Literal::Text(text), _) => Some(Operand::text(text)),
-            (Literal::Unknown, _) => None,
-        };
-        Some(Filter::In { column: column.clone(), values: slots.iter().map(operand).collect::<Option<_>>()?, negated })
+        match condition {
+            Condition::And(parts) => Some(self.all(parts)),
+            Condition::Or(parts) => Some(self.bind(&parts[0])?.or(self.bind(&parts[1])?)),
+            Condition::In { column, slots, negated } => {
+                let values = slots.iter().map(|slot| self.operand(*slot)).collect::<Option<_>>()?;
+                Some(Filter::In { column: column.clone(), values, negated: *negated })
+            }
+            Condition::Carried { column, slots } => {
+                let values = slots.iter().map(|slot| self.number(*slot)).collect::<Option<_>>()?;
+                Some(Filter::In { column: column.clone(), values, negated: false })
+            }
+            _ if !self.detail.ranges => None,
+            Condition::Range { column, comparison, slot } => range(column, *comparison, *slot),
+            Condition::Between { column, slots: [low, high] } => {
+                // With one bound a number and one a text, the server compares all three as numbers.
+                let kind = |slot: &usize| self.literals.get(*slot).map(std::mem::discriminant);
+                let (at_least, at_most) =
+                    (range(column, Comparison::AtLeast, *low)?, range(column, Comparison::AtMost, *high)?);
+                (kind(low) == kind(high)).then(|| at_least.and(at_most))
+            }
+            Condition::Like { column, slot } => {
+                // Whether a backslash escapes depends on the session's sql_mode, so the pattern is cut there.
+                let pattern = self.text(*slot)?;
+                let pattern = pattern.split_once('\\').map_or(pattern.into(), |(start, _)| format!("{start}%"));
+                Some(Filter::Like { column: column.clone(), pattern: Operand::text(&pattern), negated: false })
+            }
+        }
+    }
+
+    fn operand(&self, slot: usize) -> Option<Operand> {
+        self.text(slot).map(Operand::text).or_else(|| self.number(slot))
+    }
+
+    fn number(&self, slot: usize) -> Option<Operand> {
+        match self.literals.get(slot)? {
+            Literal::Integer(number) => Some(*number),
+            _ => self.text(slot)?.parse().ok(),
+        }
+        .map(|number| Operand::Literal(Value::Int(number)))
+    }
+
+    /// A text that reaches the comparison as it stands here. `utf8mb3` lacks the characters beyond U+FFFF, and U+FFFD
+    /// stands for bytes that were not UTF-8.
+    fn text(&self, slot: usize) -> Option<&str> {
+        let Literal::Text(text) = self.literals.get(slot)? else { return None };
+        let is_intact = text.is_ascii() || (self.detail.utf8 && text.chars().all(|c| c < char::REPLACEMENT_CHARACTER));
+        is_intact.then_some(text)
     }
 }

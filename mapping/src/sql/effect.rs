@@ -2,11 +2,13 @@
 
 use sqlparser::tokenizer::Token;
 
-use super::{functions, shape::Shape};
+use super::{Literal, functions, shape::Shape};
 use crate::text::listed;
 
+/// What a statement does to the later statements of its connection.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Effect {
+    /// Nothing that bears on their results.
     None,
     /// `USE`.
     Schema(String),
@@ -28,6 +30,8 @@ const IDLE: &str = "autocommit transaction wait_timeout interactive_timeout net_
     innodb_lock_wait_timeout lock_wait_timeout max_statement_time max_execution_time session_track_schema \
     session_track_system_variables foreign_key_checks unique_checks";
 
+const PADDING_MODE: &str = "pad_char_to_full_length";
+
 /// The effect of a text of one or more statements, if it succeeds.
 pub fn effect(sql: &str) -> Effect {
     let Some(shapes) = Shape::split(sql, &[]) else { return Effect::Private };
@@ -40,6 +44,28 @@ pub fn effect(sql: &str) -> Effect {
     if obscures { Effect::Obscure } else { Effect::Private }
 }
 
+/// Whether the connection's character set is UTF-8 after an [`Effect::Setting`]; `None` if that leaves it alone.
+pub fn sets_utf8(setting: &str) -> Option<bool> {
+    let Some([shape]) = Shape::split(setting, &[]).and_then(|shapes| <[Shape; 1]>::try_from(shapes).ok()) else {
+        return Some(false);
+    };
+    let is_about_characters = |word: &String| {
+        let name = word.trim_start_matches('@');
+        listed("names character charset character_set_client character_set_connection collation_connection", name)
+    };
+    let mentions: Vec<_> = shape.words().filter(is_about_characters).collect();
+    if mentions != ["names"] {
+        return (!mentions.is_empty()).then_some(false);
+    }
+    let mut from_names = shape.tokens.iter().skip_while(|token| !token.to_string().eq_ignore_ascii_case("names"));
+    let name = match from_names.nth(1) {
+        Some(Token::Word(word)) => Some(word.value.as_str()),
+        Some(token) => shape.text(token),
+        None => None,
+    };
+    Some(name.is_some_and(|name| listed("utf8 utf8mb3 utf8mb4", &name.to_lowercase())))
+}
+
 fn of(shape: &Shape) -> Effect {
     let words: Vec<String> = shape.words().collect();
     let has = |word: &str| words.iter().any(|other| other == word);
@@ -49,11 +75,17 @@ fn of(shape: &Shape) -> Effect {
         ("create", _) if has("temporary") => Effect::Obscure,
         // Such a reader can see rows that are then rolled back, which the binlog never tells.
         ("set", _) if has("uncommitted") => Effect::Obscure,
+        // In this mode a CHAR column has trailing spaces that the binlog's rows lack.
+        ("set", _) if has(PADDING_MODE) || shape.literals.iter().any(names_padding_mode) => Effect::Obscure,
         ("set", _) if has("from") || has("global") || has("statement") => Effect::Private,
         ("set", [_, assignments @ ..]) => of_set(assignments),
         ("call" | "execute", _) => Effect::Private,
         _ => Effect::None,
     }
+}
+
+fn names_padding_mode(literal: &Literal) -> bool {
+    matches!(literal, Literal::Text(modes) if modes.to_lowercase().contains(PADDING_MODE))
 }
 
 fn of_set(tokens: &[Token]) -> Effect {

@@ -2,6 +2,7 @@
 
 use crate::text::listed;
 
+/// Functions whose result rests on their arguments and the session's settings alone.
 const PURE: &str = "abs acos adddate addtime any_value ascii asin atan atan2 avg bin bit_and bit_count bit_length \
     bit_or bit_xor cast ceil ceiling char char_length character_length coalesce concat concat_ws conv convert \
     convert_tz cos cot count crc32 cume_dist date date_add date_format date_sub datediff day dayname dayofmonth \
@@ -17,6 +18,7 @@ const PURE: &str = "abs acos adddate addtime any_value ascii asin atan atan2 avg
     time_format time_to_sec timediff timestamp timestampadd timestampdiff to_base64 to_days trim truncate ucase unhex \
     upper var_pop var_samp variance week weekday weekofyear year yearweek";
 
+/// The other built-in functions.
 const VOLATILE: &str = "benchmark connection_id curdate current_date current_role current_time current_timestamp \
     current_user curtime database found_rows get_lock is_free_lock is_used_lock last_insert_id localtime \
     localtimestamp now rand release_lock row_count schema session_user sleep sysdate system_user unix_timestamp user \
@@ -26,6 +28,7 @@ const VOLATILE: &str = "benchmark connection_id curdate current_date current_rol
 const VOLATILE_WORDS: &str = "current_date current_role current_time current_timestamp current_user localtime \
     localtimestamp nextval sysdate utc_date utc_time utc_timestamp into lock";
 
+/// Whether a function gives the same result each time.
 pub(super) fn is_pure(function: &str) -> bool {
     listed(PURE, function)
 }
@@ -35,6 +38,7 @@ pub(super) fn is_built_in(function: &str) -> bool {
     is_pure(function) || listed(VOLATILE, function)
 }
 
+/// Whether a word keeps its statement from being asked again: a variable, the clock, a lock.
 pub(super) fn is_volatile_word(word: &str) -> bool {
     word.starts_with('@') || listed(VOLATILE_WORDS, word)
 }

@@ -3,6 +3,7 @@
 mod condition;
 mod effect;
 mod functions;
+mod operators;
 mod plan;
 mod shape;
 
@@ -11,11 +12,13 @@ use std::{
     sync::{Arc, Mutex, PoisonError},
 };
 
-pub use effect::{Effect, effect};
+use condition::Binder;
+pub use effect::{Effect, effect, sets_utf8};
 use plan::{Plan, Planner, Source};
 use shape::Shape;
 pub use shape::placeholders;
 
+pub use crate::value::quoted;
 use crate::{Catalog, Filter, Name, Schemas, Widening, text::listed};
 
 /// The longest text that is analysed.
@@ -26,21 +29,52 @@ const MAX_OPERATORS: usize = 600;
 /// The shape cache starts afresh when its keys reach this many bytes.
 const MAX_SHAPE_BYTES: usize = 4 << 20;
 
-/// A name as SQL text.
-pub fn quoted(name: &str) -> String {
-    format!("`{}`", name.replace('`', "``"))
+/// Why a statement may read tables that its analysis does not name.
+#[derive(Clone, Copy, Debug)]
+enum Opaque {
+    /// It does not parse, is too large, or is of a kind that the planner does not follow.
+    UnreadSql,
+    /// It calls a function that is not known to be built in.
+    StoredFunction,
+    /// It names a table that is not in the catalog.
+    UnknownTable,
+    /// It names a view whose definition is hidden or cannot be followed.
+    UnreadView,
+}
+
+impl From<Opaque> for Widening {
+    fn from(opaque: Opaque) -> Self {
+        Self(match opaque {
+            Opaque::UnreadSql => "unread-sql",
+            Opaque::StoredFunction => "stored-function",
+            Opaque::UnknownTable => "unknown-table",
+            Opaque::UnreadView => "unread-view",
+        })
+    }
+}
+
+/// Which conditions of a statement go into its row filters, besides equalities with whole numbers and ASCII text.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Detail {
+    /// Ranges and `LIKE`. They hold for one run of a statement, and say little of the next.
+    pub ranges: bool,
+    /// Text beyond ASCII, which is right only if the connection's character set is UTF-8.
+    pub utf8: bool,
 }
 
 /// A literal in a statement, or a parameter bound to it.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub enum Literal {
+    /// A whole number.
     Integer(i128),
+    /// A text.
     Text(String),
+    /// Any other value. A comparison with it matches every row.
     Unknown,
 }
 
 impl Literal {
-    /// Only ASCII means the same in every character set that a client may use.
+    /// A text in an unknown character set. Only ASCII means the same in all that a client may use.
     pub fn text(bytes: &[u8]) -> Self {
         str::from_utf8(bytes).ok().filter(|text| text.is_ascii()).map_or(Self::Unknown, |text| Self::Text(text.into()))
     }
@@ -49,16 +83,20 @@ impl Literal {
 /// What a statement reads at one mention of a table.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Read {
+    /// The table, as [`Schemas::table`] names it.
     pub table: Name,
     /// Columns that are only handed to the client, which may ignore them.
     pub shown: BTreeSet<Name>,
     /// Columns that decide which rows come, in what order, or what is computed.
     pub steering: BTreeSet<Name>,
+    /// The rows that can bear on the result.
     pub rows: Filter,
 }
 
+/// What a text of one or more statements reads.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Analysis {
+    /// One for each mention of a table.
     pub reads: Vec<Read>,
     /// One plain SELECT that takes no lock and whose result rests on its tables alone.
     pub repeatable: bool,
@@ -80,18 +118,25 @@ pub struct Analyzer {
 }
 
 impl Analyzer {
+    /// An analyzer that has planned nothing yet.
     pub fn new(catalog: Arc<Catalog>, schemas: Schemas) -> Self {
         Self { catalog, schemas, shapes: Mutex::default() }
     }
 
+    /// The catalog that its plans hold for.
     pub fn catalog(&self) -> &Arc<Catalog> {
         &self.catalog
     }
 
     /// The reads of one or more statements, run with `schema` as the default and `parameters` for their `?`s.
     pub fn analyze(&self, schema: &str, sql: &str, parameters: &[Literal]) -> Analysis {
+        self.analyze_in(Detail::default(), schema, sql, parameters)
+    }
+
+    /// Like [`Self::analyze`], with narrower row filters.
+    pub fn analyze_in(&self, detail: Detail, schema: &str, sql: &str, parameters: &[Literal]) -> Analysis {
         let Some(shapes) = (sql.len() <= MAX_TEXT).then(|| Shape::split(sql, parameters)).flatten() else {
-            return Analysis { opaque: Some(Widening("unread-sql")), ..Analysis::default() };
+            return Analysis { opaque: Some(Opaque::UnreadSql.into()), ..Analysis::default() };
         };
         // A versioned comment is read here as if it ran, though the server may skip it and any condition in it.
         let certain = !sql.contains("/*!");
@@ -99,12 +144,13 @@ impl Analyzer {
         for shape in &shapes {
             let plan = self.plan(schema, shape);
             analysis.repeatable &= !plan.volatile && plan.opaque.is_none();
-            analysis.opaque = analysis.opaque.or(plan.opaque);
+            analysis.opaque = analysis.opaque.or(plan.opaque.map(Widening::from));
+            let binder = Binder { literals: if certain { &shape.literals } else { &[] }, detail };
             analysis.reads.extend(plan.sources.iter().map(|source| Read {
                 table: source.table.clone(),
                 shown: &source.shown - &source.steering,
                 steering: source.steering.clone(),
-                rows: condition::all(&source.conditions, if certain { &shape.literals } else { &[] }),
+                rows: binder.all(&source.conditions),
             }));
         }
         analysis
@@ -128,7 +174,7 @@ impl Analyzer {
         plan
     }
 
-    /// A statement that was not followed reads nothing, if its kind returns no rows; else all of each table it names.
+    /// The plan of a statement that was not followed: nothing if its kind returns no rows, else all of each table named.
     fn widen(&self, schema: &str, shape: &Shape) -> Plan {
         const NO_ROWS: &str = "alter begin commit create deallocate delete desc describe drop insert lock release \
             replace rollback savepoint show start truncate unlock update use xa";
@@ -142,11 +188,10 @@ impl Analyzer {
         if !reads {
             return plan;
         }
-        plan.opaque = Some(Widening("unread-sql"));
+        plan.opaque = Some(Opaque::UnreadSql);
         for table in words.iter().map(|word| self.schemas.table(schema, word)) {
             if let Some(columns) = self.catalog.tables.get(&table) {
-                let steering = columns.iter().cloned().collect();
-                plan.sources.push(Source { table, shown: BTreeSet::new(), steering, conditions: Vec::new() });
+                plan.sources.push(Source::new(table, columns.iter().cloned()));
             }
         }
         plan

@@ -9,9 +9,10 @@ use sqlparser::{
     tokenizer::{Token, Tokenizer, Whitespace},
 };
 
-use super::Literal;
+use super::{Literal, operators::keyword};
 
-/// Each literal is replaced by a token of the same kind that holds its place in `literals`, so the grammar is unmoved.
+/// Each literal is replaced by a token of the same kind that holds its slot, which is its index in `literals`.
+/// A number that names a column by its position is no literal: it stays, marked with the parser's `long` flag.
 pub(super) struct Shape {
     pub tokens: Vec<Token>,
     pub literals: Vec<Literal>,
@@ -26,35 +27,61 @@ impl Shape {
             return None;
         }
         let mut parameters = parameters.iter().cloned();
-        let statements = tokens.split(|token| *token == Token::SemiColon).map(|tokens| {
-            let mut shape = Self { tokens: Vec::new(), literals: Vec::new() };
-            tokens.iter().for_each(|token| shape.push(token, &mut parameters));
-            shape
-        });
-        Some(statements.filter(|shape| !shape.tokens.is_empty()).collect())
+        let statements = tokens.split(|token| *token == Token::SemiColon);
+        Some(
+            statements
+                .map(|tokens| Self::of(tokens, &mut parameters))
+                .filter(|shape| !shape.tokens.is_empty())
+                .collect(),
+        )
+    }
+
+    fn of(tokens: &[Token], parameters: &mut impl Iterator<Item = Literal>) -> Self {
+        let mut shape = Self { tokens: Vec::new(), literals: Vec::new() };
+        // The depth of parentheses, and that of the ORDER BY or GROUP BY list which is being read.
+        let (mut depth, mut list) = (0, None);
+        for token in tokens.iter().filter(|token| !matches!(token, Token::Whitespace(_))) {
+            let before = shape.tokens.last().unwrap_or(&Token::EOF);
+            let starts_key = list == Some(depth) && (*before == Token::Comma || keyword(before) == Keyword::BY);
+            match (token, keyword(token)) {
+                (Token::LParen, _) => depth += 1,
+                (Token::RParen, _) => (depth, list) = (depth - 1, list.filter(|list| *list < depth)),
+                (_, Keyword::BY) => list = Some(depth),
+                (_, Keyword::LIMIT) => list = None,
+                _ => {}
+            }
+            match token {
+                Token::Number(digits, _) if starts_key => shape.tokens.push(Token::Number(digits.clone(), true)),
+                _ => shape.push(token, parameters),
+            }
+        }
+        shape
     }
 
     fn push(&mut self, token: &Token, parameters: &mut impl Iterator<Item = Literal>) {
-        let at = self.literals.len();
-        let (token, literal) = match token {
-            Token::Whitespace(_) => return,
-            Token::Number(digits, _) => {
-                (Token::Number(at.to_string(), false), digits.parse().map_or(Literal::Unknown, Literal::Integer))
-            }
-            // What a backslash means depends on the session's sql_mode.
-            Token::SingleQuotedString(text) => (
-                Token::SingleQuotedString(format!("#{at}")),
-                if text.contains('\\') { Literal::Unknown } else { Literal::text(text.replace("''", "'").as_bytes()) },
+        let (slot, before) = (self.literals.len(), self.tokens.last().unwrap_or(&Token::EOF));
+        let number = || Token::Number(slot.to_string(), false);
+        let may_be_value = *before != Token::Period && !matches!(keyword(before), Keyword::IS | Keyword::NOT);
+        let (token, literal) = match (token, keyword(token)) {
+            (Token::Number(digits, _), _) => (number(), digits.parse().map_or(Literal::Unknown, Literal::Integer)),
+            (_, Keyword::TRUE) if may_be_value => (number(), Literal::Integer(1)),
+            (_, Keyword::FALSE) if may_be_value => (number(), Literal::Integer(0)),
+            // What a backslash means depends on the session's sql_mode. The parser joins texts that stand side by
+            // side, and the brackets keep the joined text from reading as a slot.
+            (Token::SingleQuotedString(text), _) => (
+                Token::SingleQuotedString(format!("[{slot}]")),
+                if text.contains('\\') { Literal::Unknown } else { Literal::Text(text.replace("''", "'")) },
             ),
-            Token::Placeholder(_) => {
-                (Token::Placeholder(format!("#{at}")), parameters.next().unwrap_or(Literal::Unknown))
+            (Token::Placeholder(_), _) => {
+                (Token::Placeholder(format!("[{slot}]")), parameters.next().unwrap_or(Literal::Unknown))
             }
-            other => return self.tokens.push(other.clone()),
+            _ => return self.tokens.push(token.clone()),
         };
         self.tokens.push(token);
         self.literals.push(literal);
     }
 
+    /// A text that two statements share if and only if they have one plan.
     pub fn key(&self, schema: &str) -> String {
         self.tokens.iter().fold(format!("{schema}\0"), |mut key, token| {
             let _ = write!(key, "{token}{}", Whitespace::Space);
@@ -90,21 +117,37 @@ impl Shape {
         self.tokens.iter().filter(operator).count()
     }
 
-    /// Whether it holds an operator that the parser and the server may bind differently.
-    pub fn has_doubtful_precedence(&self) -> bool {
-        let doubtful = [Token::StringConcat, Token::Overlap, Token::ExclamationMark, Token::Assignment];
-        self.tokens.iter().any(|token| doubtful.contains(token)) || self.words().any(|word| word == "xor")
+    /// The text that a token of this shape stands for, if it is one.
+    pub fn text(&self, token: &Token) -> Option<&str> {
+        let Token::SingleQuotedString(slot) = token else { return None };
+        let Literal::Text(text) = self.literals.get(bracketed(slot)?)? else { return None };
+        Some(text)
+    }
+
+    /// Whether it assigns to a variable with `:=`.
+    pub fn assigns(&self) -> bool {
+        self.tokens.contains(&Token::Assignment)
     }
 }
 
-/// The place in [`Shape::literals`] of the literal that an expression stands for.
+/// The index in [`Shape::literals`] of the literal that an expression stands for.
 pub(super) fn slot(expr: &ast::Expr) -> Option<usize> {
     let ast::Expr::Value(value) = expr else { return None };
     match &value.value {
-        ast::Value::Number(at, _) => at.parse().ok(),
-        ast::Value::SingleQuotedString(at) | ast::Value::Placeholder(at) => at.strip_prefix('#')?.parse().ok(),
+        ast::Value::Number(slot, false) => slot.parse().ok(),
+        ast::Value::SingleQuotedString(slot) | ast::Value::Placeholder(slot) => bracketed(slot),
         _ => None,
     }
+}
+
+fn bracketed(slot: &str) -> Option<usize> {
+    slot.strip_prefix('[')?.strip_suffix(']')?.parse().ok()
+}
+
+/// The place in the select list that a key of ORDER BY or GROUP BY names, if it is a number.
+pub(super) fn position(key: &ast::Expr) -> Option<usize> {
+    let ast::Expr::Value(ast::ValueWithSpan { value: ast::Value::Number(place, true), .. }) = key else { return None };
+    place.parse().ok()
 }
 
 /// How many parameters a statement takes.

@@ -1,6 +1,6 @@
 use rowfresh_mapping::{
     Catalog, Name, Schemas,
-    sql::{Analysis, Analyzer, Effect, Literal, effect},
+    sql::{Analysis, Analyzer, Detail, Effect, Literal, effect, sets_utf8},
 };
 
 fn analyzer() -> Analyzer {
@@ -65,6 +65,96 @@ fn selects_become_columns_and_row_filters() {
     }
 }
 
+/// The row filter of `SELECT 1 FROM post WHERE condition`, in full detail.
+fn filter(condition: &str) -> String {
+    let sql = format!("SELECT 1 FROM post WHERE {condition}");
+    let analysis = analyzer().analyze_in(Detail { ranges: true, utf8: true }, "app", &sql, &[]);
+    assert_eq!(analysis.opaque, None, "{sql}");
+    analysis.reads[0].rows.to_string()
+}
+
+#[test]
+fn no_operator_hides_an_or_that_follows_it() {
+    for operand in [
+        "BINARY title = 'a'",
+        "title = BINARY 'a'",
+        "NOT title",
+        "!title",
+        "-title",
+        "~title",
+        "title COLLATE binary = 'a'",
+        "CAST(title AS BINARY) = CONVERT(title, BINARY(3))",
+        "title IS NOT TRUE",
+        "title IS NULL",
+        "title NOT BETWEEN 1 AND 2",
+        "title NOT IN (author)",
+        "title NOT LIKE BINARY 'a' ESCAPE '!'",
+        "title REGEXP BINARY 'a'",
+        "title > NOW() - INTERVAL 1 DAY",
+        "title DIV 2 MOD 3 % 4 * 5 / 6 + 7 << 1 >> 1 & 1 ^ 1 | 1 <=> 1",
+        "1 MEMBER OF (title)",
+        "title ->> '$.a' = ANY (SELECT 1)",
+        "CASE WHEN title OR author THEN 1 END",
+    ] {
+        assert_eq!(filter(&format!("status = 'live' AND {operand} OR id = 1")), "id = 1 OR status = 'live'");
+    }
+}
+
+#[test]
+fn operators_that_bind_like_and_and_or_split_a_condition_as_the_server_does() {
+    for (condition, expected) in [
+        ("id = 1 && author = 2 OR id = 3", "id = 3 OR (author = 2 AND id = 1)"),
+        ("id = 1 AND title XOR id = 3", "id IN (1, 3)"),
+        ("id = 1 AND (author = 2 || title)", "id = 1"),
+        ("id = 1 AND author = 2 || title", "TRUE"),
+        ("id = 1 AND @n := author", "TRUE"),
+        ("id = 1 AND title = 'a' \"1\"", "id = 1"),
+    ] {
+        assert_eq!(filter(condition), expected, "{condition}");
+    }
+}
+
+#[test]
+fn ranges_patterns_and_other_alphabets_narrow_in_full_detail_alone() {
+    for (condition, expected) in [
+        ("2 <= id AND id < 9", "id < 9 AND id >= 2"),
+        ("title BETWEEN '0001' AND '000Z'", "title <= '000Z' AND title >= '0001'"),
+        ("title BETWEEN 1 AND 'z'", "TRUE"),
+        ("title LIKE BINARY '00010002%'", "title LIKE '00010002%'"),
+        ("title = 'привет'", "title = 'привет'"),
+    ] {
+        assert_eq!(filter(condition), expected, "{condition}");
+        assert!(analyze(&format!("SELECT 1 FROM post WHERE {condition}")).reads[0].rows.is_any(), "{condition}");
+    }
+}
+
+#[test]
+fn a_position_steers_by_its_own_column() {
+    let analyzer = analyzer();
+    for (sql, expected) in [
+        ("SELECT id, title, author FROM post ORDER BY 2 LIMIT 1, 3", "post author,id/title: TRUE"),
+        ("SELECT id, title, author FROM post ORDER BY 3 LIMIT 1, 3", "post id,title/author: TRUE"),
+        ("SELECT id, title, author FROM post GROUP BY 1 ORDER BY status DESC, 3", "post title/author,id,status: TRUE"),
+        ("SELECT id, title FROM post ORDER BY (2)", "post /id,title: TRUE"),
+        ("SELECT title, u.*, status FROM post, user u ORDER BY 5", "post title/status: TRUE; user /bio,id,name: TRUE"),
+    ] {
+        assert_eq!(describe(analyzer.analyze("app", sql, &[])), expected, "{sql}");
+    }
+}
+
+#[test]
+fn only_set_names_proves_that_a_connection_speaks_utf8() {
+    for (sql, expected) in [
+        ("SET NAMES 'utf8mb4' COLLATE 'utf8mb4_bin'", Some(true)),
+        ("SET sql_mode = 'ANSI', NAMES utf8", Some(true)),
+        ("SET NAMES latin1", Some(false)),
+        ("SET NAMES utf8, @@session.character_set_client = latin1", Some(false)),
+        ("SET time_zone = '+00:00'", None),
+    ] {
+        assert_eq!(sets_utf8(sql), expected, "{sql}");
+    }
+}
+
 #[test]
 fn one_shape_takes_each_statements_own_values() {
     let analyzer = analyzer();
@@ -120,6 +210,7 @@ fn statements_that_change_a_session_are_told_apart() {
         ("SET NAMES utf8; DELETE FROM post", Effect::Private),
         ("SET @a = 1", Effect::Private),
         ("SELECT 1; USE b", Effect::Obscure),
+        ("SET sql_mode = 'ANSI,PAD_CHAR_TO_FULL_LENGTH'", Effect::Obscure),
         ("CREATE TEMPORARY TABLE post (id INT)", Effect::Obscure),
     ] {
         assert_eq!(effect(sql), expected, "{sql}");

@@ -47,7 +47,7 @@ pub fn condition(rows: &Filter) -> String {
     let not = |negated: &bool| if *negated { "NOT " } else { "" };
     let joined = |parts: &[Filter], word| format!("({})", Vec::from_iter(parts.iter().map(condition)).join(word));
     match rows {
-        Filter::Any => "TRUE".into(),
+        Filter::Any | Filter::Range { .. } | Filter::Like { .. } => "TRUE".into(),
         Filter::In { column, values, negated } => match values.iter().map(spelling).collect::<Option<Vec<_>>>() {
             Some(values) => format!("{} {}IN ({})", quoted(column), not(negated), literals(values)),
             None => "TRUE".into(),

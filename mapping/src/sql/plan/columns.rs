@@ -5,10 +5,7 @@ use std::{collections::BTreeSet, ops::ControlFlow};
 use sqlparser::ast::{Expr, Query, Visit, Visitor};
 
 use super::{Entry, Planner, Source, Unread, parts, path};
-use crate::{
-    Widening,
-    sql::{condition::Column, functions},
-};
+use crate::sql::{Opaque, condition::Column, functions};
 
 impl Planner<'_> {
     /// The columns among `entries` that a name may mean.
@@ -34,12 +31,14 @@ impl Planner<'_> {
         if shown { &mut source.shown } else { &mut source.steering }.insert(column);
     }
 
+    /// Notes every column in reach that a name may mean, as shown or as steering.
     pub(super) fn mark(&mut self, path: &[String], shown: bool) {
         for column in self.candidates(self.scopes.iter().flatten(), path) {
             self.note(column, shown);
         }
     }
 
+    /// Notes the columns that `*` or `alias.*` stands for.
     pub(super) fn mark_all(&mut self, alias: Option<&String>, shown: bool) {
         let entries = self.scope().iter().filter(|entry| alias.is_none_or(|alias| *alias == entry.alias));
         for source in entries.filter_map(|entry| entry.source).collect::<Vec<_>>() {
@@ -89,15 +88,15 @@ impl Visitor for Walk<'_, '_> {
                 let name = parts(&function.name).join(".");
                 planner.plan.volatile |= !functions::is_pure(&name);
                 if !functions::is_built_in(&name) {
-                    planner.plan.opaque = Some(Widening("stored-function"));
+                    planner.plan.opaque = Some(Opaque::StoredFunction);
                 }
             }
             // Relevance depends on the words of every row, whatever the WHERE says.
             Expr::MatchAgainst { columns, .. } => {
                 for name in columns {
                     for (source, column) in planner.candidates(planner.scopes.iter().flatten(), &parts(name)) {
-                        let (table, steering) = (planner.plan.sources[source].table.clone(), [column].into());
-                        planner.plan.sources.push(Source { table, shown: [].into(), steering, conditions: vec![] });
+                        let table = planner.plan.sources[source].table.clone();
+                        planner.plan.sources.push(Source::new(table, [column]));
                     }
                 }
             }

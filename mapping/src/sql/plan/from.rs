@@ -5,7 +5,7 @@ use std::ops::Range;
 use sqlparser::ast::{JoinConstraint, JoinOperator, TableFactor, TableWithJoins};
 
 use super::{Entry, Planner, Source, Unread, lower, parts};
-use crate::{Widening, sql::shape::Shape};
+use crate::sql::{Opaque, shape::Shape};
 
 /// How deep views may nest, and how many tables one statement may mention through them.
 const MAX_VIEWS: usize = 8;
@@ -69,14 +69,13 @@ impl Planner<'_> {
         }
         if let Some(view) = self.catalog.views.get(&table) {
             if self.view(view).is_err() {
-                self.plan.opaque = Some(Widening("unread-view"));
+                self.plan.opaque = Some(Opaque::UnreadView);
             }
         } else if self.catalog.tables.contains_key(&table) {
-            let (shown, steering, conditions) = Default::default();
-            self.plan.sources.push(Source { table, shown, steering, conditions });
+            self.plan.sources.push(Source::new(table, []));
             return Ok(Some(self.plan.sources.len() - 1));
         } else {
-            self.plan.opaque = Some(Widening("unknown-table"));
+            self.plan.opaque = Some(Opaque::UnknownTable);
         }
         Ok(None)
     }
@@ -84,8 +83,7 @@ impl Planner<'_> {
     fn view(&mut self, sql: &str) -> Result<(), Unread> {
         let shapes = Shape::split(sql, &[]).filter(|_| self.views < MAX_VIEWS);
         let Some([shape]) = shapes.as_deref() else { return Err(Unread) };
-        let (scopes, ctes) = Default::default();
-        let plan = std::mem::take(&mut self.plan);
+        let (scopes, ctes, plan) = (Vec::new(), Vec::new(), std::mem::take(&mut self.plan));
         let mut inner = Planner { filtering: false, views: self.views + 1, scopes, ctes, plan, ..*self };
         let outcome = inner.statement(shape);
         self.plan = inner.plan;

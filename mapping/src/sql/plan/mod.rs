@@ -8,18 +8,19 @@ use std::{collections::BTreeSet, ops::Range};
 use sqlparser::{
     ast::{
         Expr, GroupByExpr, Ident, JoinConstraint, ObjectName, OrderBy, OrderByKind, Query, Select, SelectItem,
-        SelectItemQualifiedWildcardKind, SetExpr, Statement,
+        SelectItemQualifiedWildcardKind, SetExpr, Statement, UnaryOperator,
     },
     dialect::MySqlDialect,
     parser::Parser,
 };
 
 use super::{
+    Opaque,
     condition::{self, Clause, Condition},
-    functions,
-    shape::{Shape, slot},
+    functions, operators,
+    shape::{Shape, position, slot},
 };
-use crate::{Catalog, Name, Schemas, Widening};
+use crate::{Catalog, Name, Schemas};
 
 /// One mention of a table.
 #[derive(Debug)]
@@ -30,11 +31,20 @@ pub(super) struct Source {
     pub conditions: Vec<Condition>,
 }
 
+impl Source {
+    /// A mention that reads these columns of every row.
+    pub fn new(table: Name, steering: impl IntoIterator<Item = Name>) -> Self {
+        Self { table, shown: BTreeSet::new(), steering: steering.into_iter().collect(), conditions: Vec::new() }
+    }
+}
+
+/// What every statement of one shape reads.
 #[derive(Debug, Default)]
 pub(super) struct Plan {
     pub sources: Vec<Source>,
+    /// Whether running it twice on the same data may give two results, or has an effect.
     pub volatile: bool,
-    pub opaque: Option<Widening>,
+    pub opaque: Option<Opaque>,
 }
 
 /// A name in a FROM clause. A view, CTE or derived table has no source: its own SELECT accounts for its reads.
@@ -43,12 +53,14 @@ struct Entry {
     source: Option<usize>,
 }
 
+/// Makes the plan of one statement.
 pub(super) struct Planner<'a> {
     catalog: &'a Catalog,
     schemas: &'a Schemas,
     schema: &'a str,
-    /// Whether the literals in reach are the statement's own, and its operators bind as parsed.
+    /// Whether conditions are noted. They are not inside a view, whose literals are not the statement's.
     filtering: bool,
+    /// How many views the planner is inside.
     views: usize,
     scopes: Vec<Vec<Entry>>,
     ctes: Vec<String>,
@@ -75,19 +87,32 @@ fn path(expr: &Expr) -> Option<Vec<String>> {
     }
 }
 
+/// The places, from 1, of the select list's items that ORDER BY and GROUP BY name by number; `None` if any may be meant.
+fn positions(keys: &[&Expr]) -> Option<Vec<usize>> {
+    fn bare(key: &Expr) -> &Expr {
+        match key {
+            Expr::Nested(inner) | Expr::UnaryOp { op: UnaryOperator::Plus, expr: inner } => bare(inner),
+            other => other,
+        }
+    }
+    let keys = keys.iter().map(|key| bare(key));
+    keys.clone().all(|key| slot(key).is_none()).then(|| keys.filter_map(position).collect())
+}
+
 impl<'a> Planner<'a> {
     /// `None` if the statement is not a SELECT that can be followed.
     pub fn plan(catalog: &'a Catalog, schemas: &'a Schemas, schema: &'a str, shape: &Shape) -> Option<Plan> {
-        let (scopes, ctes, plan) = Default::default();
+        let (scopes, ctes, plan) = (Vec::new(), Vec::new(), Plan::default());
         let mut planner = Self { catalog, schemas, schema, filtering: true, views: 0, scopes, ctes, plan };
         planner.statement(shape).ok()?;
         Some(planner.plan)
     }
 
     fn statement(&mut self, shape: &Shape) -> Result<(), Unread> {
-        self.filtering &= !shape.has_doubtful_precedence();
+        // A variable that is assigned as rows go by carries something of the rows that fail the condition.
+        self.filtering &= !shape.assigns();
         self.plan.volatile |= shape.words().any(|word| functions::is_volatile_word(&word));
-        let parsed = Parser::new(&MySqlDialect {}).with_tokens(shape.tokens.clone()).parse_statements();
+        let parsed = Parser::new(&MySqlDialect {}).with_tokens(operators::respell(&shape.tokens)).parse_statements();
         match parsed.as_deref() {
             Ok([Statement::Query(query)]) => self.query(query, &[], self.views == 0),
             _ => Err(Unread),
@@ -138,10 +163,7 @@ impl<'a> Planner<'a> {
         for key in &keys {
             named.extend(self.steer(*key)?);
         }
-        let shows = shows && select.distinct.is_none() && !keys.iter().any(|key| slot(key).is_some());
-        for item in &select.projection {
-            self.project(item, shows, &named)?;
-        }
+        self.select_list(select, positions(&keys).filter(|_| shows && select.distinct.is_none()), &named)?;
         self.steer(&select.selection)?;
         self.steer(&select.named_window)?;
         let mut clauses = Vec::new();
@@ -168,6 +190,23 @@ impl<'a> Planner<'a> {
             }
         }
         self.scopes.pop();
+        Ok(())
+    }
+
+    /// Notes the select list's columns. Those at the `steering` places steer, and with `None` they all do.
+    fn select_list(
+        &mut self,
+        select: &Select,
+        steering: Option<Vec<usize>>,
+        named: &BTreeSet<String>,
+    ) -> Result<(), Unread> {
+        // From a `*` on, an item may be at any later place.
+        let mut after_wildcard = false;
+        for (place, item) in (1..).zip(&select.projection) {
+            after_wildcard |= matches!(item, SelectItem::Wildcard(_) | SelectItem::QualifiedWildcard(..));
+            let may_be_here = |other: &usize| *other == place || (after_wildcard && *other > place);
+            self.project(item, steering.as_ref().is_some_and(|places| !places.iter().any(may_be_here)), named)?;
+        }
         Ok(())
     }
 

@@ -1,16 +1,17 @@
-//! How two filters stand to each other, whatever the rows. Where that is not plain, the answer is no.
+//! Whether one filter implies or excludes another, judged by their form alone. In doubt, the answer is no.
 
-use crate::{Filter, Operand, Value};
+use super::{Filter, Operand};
+use crate::Value;
 
 impl Filter {
-    /// The rows that are in both, in as few words as is plain; `None` if there are none.
+    /// The rows that are in both filters, without the parts of `other` that add nothing; `None` if there are none.
     pub fn within(&self, other: &Self) -> Option<Self> {
         let parts = if let Self::Or(parts) = other { &parts[..] } else { std::slice::from_ref(other) };
         let other = parts.iter().filter(|part| !self.excludes(part)).cloned().reduce(Self::or)?;
         Some(if self.implies(&other) { self.clone() } else { self.clone().and(other) })
     }
 
-    /// Whether it requires the one equality that the other is, with the value as a number or as text.
+    /// Whether it requires `equality`, which is one column's equality with one value. `7` and `'7'` count as the same.
     pub fn asks_for(&self, equality: &Self) -> bool {
         match (self, equality) {
             (Self::And(parts), _) => parts.iter().any(|part| part.asks_for(equality)),

@@ -1,33 +1,111 @@
 //! Which rows of a table a watch is about.
 
-use std::collections::{BTreeMap, BTreeSet};
+mod implication;
+mod text;
+
+use std::{
+    cmp::Ordering,
+    collections::{BTreeMap, BTreeSet},
+    slice,
+};
 
 use serde::{Deserialize, Serialize};
+pub use text::BadFilter;
 
 use crate::{Collation, Name, Value};
 
-/// There is no NOT above the leaves, so a leaf that cannot be decided simply matches.
+/// A condition on one table's rows. There is no NOT above the comparisons, so one that cannot be decided can match.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub enum Filter {
+    /// Every row.
     #[default]
     Any,
     /// `=` and `IN`; negated, `<>` and `NOT IN`.
     In {
+        /// The column that is compared.
         column: Name,
+        /// What it may equal.
         values: Vec<Operand>,
+        /// Whether it must equal none of them instead.
         negated: bool,
     },
+    /// `IS NULL`; negated, `IS NOT NULL`.
     Null {
+        /// The column that is tested.
         column: Name,
+        /// Whether it must hold a value instead.
         negated: bool,
     },
+    /// The rows that are in every part.
     And(Vec<Filter>),
+    /// The rows that are in any part.
     Or(Vec<Filter>),
+    /// `<`, `<=`, `>` and `>=`.
+    Range {
+        /// The column that is compared.
+        column: Name,
+        /// On which side of the bound it must be.
+        comparison: Comparison,
+        /// What it is compared with.
+        bound: Operand,
+    },
+    /// `LIKE`; negated, `NOT LIKE`.
+    Like {
+        /// The column that is compared.
+        column: Name,
+        /// A text in which `%` and `_` are wildcards.
+        pattern: Operand,
+        /// Whether it must not match instead.
+        negated: bool,
+    },
 }
 
+/// The operator of a [`Filter::Range`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum Comparison {
+    /// `<`
+    Less,
+    /// `<=`
+    AtMost,
+    /// `>`
+    Greater,
+    /// `>=`
+    AtLeast,
+}
+
+impl Comparison {
+    /// The comparison that an operator of the parser's is, if it is one.
+    pub(crate) fn of(operator: &sqlparser::ast::BinaryOperator) -> Option<Self> {
+        use sqlparser::ast::BinaryOperator::{Gt, GtEq, Lt, LtEq};
+        let all = [(Lt, Self::Less), (LtEq, Self::AtMost), (Gt, Self::Greater), (GtEq, Self::AtLeast)];
+        all.into_iter().find(|(other, _)| other == operator).map(|(_, comparison)| comparison)
+    }
+
+    /// The comparison that says the same with its operands swapped.
+    pub(crate) fn swapped(self) -> Self {
+        match self {
+            Self::Less => Self::Greater,
+            Self::AtMost => Self::AtLeast,
+            Self::Greater => Self::Less,
+            Self::AtLeast => Self::AtMost,
+        }
+    }
+
+    fn holds(self, order: Ordering) -> bool {
+        match self {
+            Self::Less => order.is_lt(),
+            Self::AtMost => order.is_le(),
+            Self::Greater => order.is_gt(),
+            Self::AtLeast => order.is_ge(),
+        }
+    }
+}
+
+/// What a filter compares a column with.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Operand {
+    /// A constant.
     Literal(Value),
     /// A parameter of the route. It is unknown until [`Filter::bind`] gives it a value.
     Parameter(String),
@@ -69,10 +147,12 @@ impl Operand {
 }
 
 impl Filter {
+    /// Whether it is [`Self::Any`].
     pub fn is_any(&self) -> bool {
         *self == Self::Any
     }
 
+    /// The rows that are in both.
     pub fn and(self, other: Self) -> Self {
         let parts = [self, other].into_iter().flat_map(|filter| match filter {
             Self::Any => Vec::new(),
@@ -82,6 +162,7 @@ impl Filter {
         Self::joined(parts.collect(), Self::And)
     }
 
+    /// The rows that are in either. Lists of one column's values are merged.
     pub fn or(self, other: Self) -> Self {
         if self.is_any() || other.is_any() {
             return Self::Any;
@@ -120,26 +201,34 @@ impl Filter {
             Self::Any => Vec::new(),
             Self::In { column, values, .. } => vec![(column, values)],
             Self::Null { column, .. } => vec![(column, &[])],
+            Self::Range { column, bound: operand, .. } | Self::Like { column, pattern: operand, .. } => {
+                vec![(column, slice::from_ref(operand))]
+            }
             Self::And(parts) | Self::Or(parts) => parts.iter().flat_map(Self::leaves).collect(),
         }
     }
 
+    /// The columns that it tests.
     pub fn columns(&self) -> BTreeSet<Name> {
         self.leaves().into_iter().map(|(column, _)| column.clone()).collect()
     }
 
+    /// Whether it tests this column.
     pub fn mentions(&self, name: &Name) -> bool {
         match self {
             Self::Any => false,
             Self::In { column, .. } | Self::Null { column, .. } => column == name,
+            Self::Range { column, .. } | Self::Like { column, .. } => column == name,
             Self::And(parts) | Self::Or(parts) => parts.iter().any(|part| part.mentions(name)),
         }
     }
 
+    /// The route parameters that it names.
     pub fn parameters(&self) -> BTreeSet<&str> {
         self.leaves().into_iter().flat_map(|(_, values)| values).flat_map(Operand::parameters).collect()
     }
 
+    /// The same filter, with the value of each parameter that has one.
     pub fn bind(&self, parameter: &dyn Fn(&str) -> Option<String>) -> Self {
         let bind = |operand: &Operand| match operand {
             Operand::Literal(_) => operand.clone(),
@@ -149,6 +238,12 @@ impl Filter {
             Self::In { column, values, negated } => {
                 Self::In { column: column.clone(), values: values.iter().map(bind).collect(), negated: *negated }
             }
+            Self::Range { column, comparison, bound } => {
+                Self::Range { column: column.clone(), comparison: *comparison, bound: bind(bound) }
+            }
+            Self::Like { column, pattern, negated } => {
+                Self::Like { column: column.clone(), pattern: bind(pattern), negated: *negated }
+            }
             Self::And(parts) => Self::And(parts.iter().map(|part| part.bind(parameter)).collect()),
             Self::Or(parts) => Self::Or(parts.iter().map(|part| part.bind(parameter)).collect()),
             other => other.clone(),
@@ -157,41 +252,40 @@ impl Filter {
 
     /// False only for a row that is surely outside the filter.
     pub fn may_match<'a>(&self, row: &dyn Fn(&str) -> &'a Value) -> bool {
-        match self {
-            Self::Any => true,
-            Self::In { column, values, negated } => match row(column) {
-                Value::Null => false,
-                value if *negated => !values.iter().any(|each| value.equals(each.value()) == Some(true)),
-                value => values.iter().any(|each| value.equals(each.value()) != Some(false)),
-            },
-            Self::Null { column, negated } => match row(column) {
-                Value::Unknown => true,
-                value => (*value == Value::Null) != *negated,
-            },
-            Self::And(parts) => parts.iter().all(|part| part.may_match(row)),
-            Self::Or(parts) => parts.iter().any(|part| part.may_match(row)),
-        }
+        self.contains(row, true)
     }
 
     /// True only for a row that is surely inside the filter.
     pub fn must_match<'a>(&self, row: &dyn Fn(&str) -> &'a Value) -> bool {
+        self.contains(row, false)
+    }
+
+    /// Whether a row is inside, if each comparison that cannot be decided comes out as `undecided`.
+    fn contains<'a>(&self, row: &dyn Fn(&str) -> &'a Value, undecided: bool) -> bool {
+        let holds = |column: &str, test: &dyn Fn(&Value) -> Option<bool>| match row(column) {
+            Value::Null => false,
+            value => test(value).unwrap_or(undecided),
+        };
         match self {
             Self::Any => true,
-            Self::In { column, values, negated } => {
-                let mut verdicts = values.iter().map(|each| row(column).equals(each.value()));
-                if *negated {
-                    verdicts.all(|equal| equal == Some(false))
-                } else {
-                    verdicts.any(|equal| equal == Some(true))
-                }
+            Self::In { column, values, negated } => holds(column, &|value| Some(is_among(value, values)? != *negated)),
+            Self::Range { column, comparison, bound } => {
+                holds(column, &|value| Some(comparison.holds(value.compare(bound.value())?)))
             }
-            Self::Null { column, .. } => *row(column) != Value::Unknown && self.may_match(row),
-            Self::And(parts) => parts.iter().all(|part| part.must_match(row)),
-            Self::Or(parts) => parts.iter().any(|part| part.must_match(row)),
+            Self::Like { column, pattern, negated } => {
+                holds(column, &|value| Some(value.is_like(pattern.value())? != *negated))
+            }
+            Self::Null { column, negated } => match row(column) {
+                Value::Unknown => undecided,
+                value => (*value == Value::Null) != *negated,
+            },
+            Self::And(parts) => parts.iter().all(|part| part.contains(row, undecided)),
+            Self::Or(parts) => parts.iter().any(|part| part.contains(row, undecided)),
         }
     }
 
-    /// Columns, each with the [`Value::key`]s of which a matching row holds one there, unless its value has no key.
+    /// The ways to index the filter: each is a column and some [`Value::key`]s. In that column, a matching row holds
+    /// a value with one of those keys, or a value that has no key.
     pub fn keys(&self) -> Vec<(Name, Vec<u64>)> {
         match self {
             Self::In { column, values, negated: false } => {
@@ -220,4 +314,17 @@ impl Filter {
             |values: &[Operand]| size_of::<Self>() + size_of_val(values) + values.iter().map(text).sum::<usize>();
         self.leaves().into_iter().map(|(_, values)| leaf(values)).sum()
     }
+}
+
+/// Whether a row value equals one of a list; `None` where that is not sure.
+fn is_among(value: &Value, list: &[Operand]) -> Option<bool> {
+    let mut verdict = Some(false);
+    for each in list {
+        match value.equals(each.value()) {
+            Some(true) => return Some(true),
+            Some(false) => {}
+            None => verdict = None,
+        }
+    }
+    verdict
 }

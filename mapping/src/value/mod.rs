@@ -1,29 +1,45 @@
 //! A row's values, compared as SQL would compare them, or not at all.
 
+mod folding;
+mod like;
+mod order;
+
 use std::{
     hash::{BuildHasher, BuildHasherDefault, DefaultHasher},
     sync::Arc,
 };
 
+use folding::{Folded, surely_differ};
+
 /// A table or column, in lower case.
 pub type Name = Arc<str>;
 
+/// A name as SQL text.
+pub fn quoted(name: &str) -> String {
+    format!("`{}`", name.replace('`', "``"))
+}
+
+/// What one column of a row holds, or a literal that it is compared with.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Value {
+    /// SQL's NULL.
     Null,
     /// Left out of the row image, not decoded, or of a type that filters do not compare.
     Unknown,
+    /// An integer, or a decimal with no fraction.
     Int(i128),
+    /// A text or a date, with the rules by which its column compares it.
     Text(Box<str>, Collation),
 }
 
 /// Which different texts a column holds to be equal.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum Collation {
+    /// None: every byte counts.
     Binary,
     /// Trailing spaces may not count.
     PadSpace,
-    /// Nor may case and accents.
+    /// Trailing spaces, case and accents may not count.
     Folding,
     /// Even plain letters may be equal, as I and J are in the Roman collations.
     Unknown,
@@ -34,6 +50,7 @@ pub enum Collation {
 }
 
 impl Collation {
+    /// The class of a collation that the server names, such as `utf8mb4_general_ci`.
     pub fn from_name(name: &str) -> Self {
         let rules = name.split_once('_').map_or(name, |(_, rules)| rules).replace("nopad_", "");
         match rules.as_str() {
@@ -48,20 +65,15 @@ impl Collation {
     }
 }
 
-/// The form in which two texts are equal under every folding collation. Only printable ASCII has one.
-fn folded(text: &str) -> Option<String> {
-    text.bytes().all(|byte| matches!(byte, b' '..=b'~')).then(|| text.trim_end().to_ascii_lowercase())
-}
-
 /// The number that SQL makes of a text, such as 7 of `'007abc'`, where that is plainly a whole one.
 fn leading_number(text: &str) -> Option<f64> {
-    let text = folded(text)?;
-    let text = text.trim_start();
+    let text = text.chars().all(|character| folding::fold(character).is_some()).then(|| text.trim())?;
     let sign = usize::from(text.starts_with(['+', '-']));
     let digits = text[sign..].bytes().take_while(u8::is_ascii_digit).count();
     let (number, rest) = text.split_at(sign + digits);
-    let goes_on =
-        rest.starts_with('.') || (digits > 0 && rest.starts_with('e')) || (sign > digits && rest.starts_with(' '));
+    let goes_on = rest.starts_with('.')
+        || (digits > 0 && rest.starts_with(['e', 'E']))
+        || (sign > digits && rest.starts_with(' '));
     (!goes_on).then(|| number.parse().unwrap_or(0.0))
 }
 
@@ -72,6 +84,7 @@ fn day(text: &str) -> Option<&str> {
 }
 
 impl Value {
+    /// A text of a column with this collation.
     pub fn text(text: &str, collation: Collation) -> Self {
         Self::Text(text.into(), collation)
     }
@@ -87,7 +100,7 @@ impl Value {
             Self::Text(_, Collation::Member | Collation::Date) => None,
             Self::Int(number) => Some(numeric(*number as f64)),
             Self::Text(text, _) => match leading_number(text)? {
-                0.0 => Some(hash.hash_one(folded(text)?) | 1),
+                0.0 => Some(hash.hash_one(Folded::of(text).trimmed()) | 1),
                 number => Some(numeric(number)),
             },
         }
@@ -112,7 +125,7 @@ impl Value {
             (Self::Text(a, collation), Self::Text(b, _)) => match collation {
                 Collation::Binary => Some(false),
                 Collation::PadSpace => (a.trim_end_matches(' ') != b.trim_end_matches(' ')).then_some(false),
-                Collation::Folding | Collation::Member => (folded(a)? != folded(b)?).then_some(false),
+                Collation::Folding | Collation::Member => surely_differ(a, b).then_some(false),
                 Collation::Date => (day(a)? != day(b)?).then_some(false),
                 Collation::Unknown => None,
             },

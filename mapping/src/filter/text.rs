@@ -9,15 +9,17 @@ use sqlparser::{
     tokenizer::{Token, Tokenizer},
 };
 
-use crate::{Filter, Name, Operand, Value};
+use super::{Comparison, Filter, Operand};
+use crate::{Name, Value};
 
 /// Keeps the parser's tree, which is as deep as a chain of ANDs is long, within the stack.
 const MOST_CONDITIONS: usize = 1000;
 
+/// A text that is no row filter.
 #[derive(Debug, thiserror::Error)]
 #[error(
-    "cannot read the row filter {0:?}; join up to {MOST_CONDITIONS} of =, <>, IN, NOT IN and IS NULL with AND and OR, \
-     like id = {{id}} AND status = 'live'"
+    "cannot read the row filter {0:?}; join up to {MOST_CONDITIONS} of =, <>, <, <=, >, >=, IN, BETWEEN, LIKE and \
+     IS NULL with AND and OR, like id = {{id}} AND status = 'live'"
 )]
 pub struct BadFilter(String);
 
@@ -41,6 +43,8 @@ fn filter(expr: &Expr) -> Option<Filter> {
     let among = |left, values: &[Expr], negated| {
         Some(Filter::In { column: column(left)?, values: values.iter().map(operand).collect::<Option<_>>()?, negated })
     };
+    let range =
+        |left, comparison, bound| Some(Filter::Range { column: column(left)?, comparison, bound: operand(bound)? });
     match expr {
         Expr::Nested(inner) => filter(inner),
         Expr::Value(value) if value.value == ast::Value::Boolean(true) => Some(Filter::Any),
@@ -49,8 +53,17 @@ fn filter(expr: &Expr) -> Option<Filter> {
             BinaryOperator::Or => Some(filter(left)?.or(filter(right)?)),
             BinaryOperator::Eq => among(left, std::slice::from_ref(right), false),
             BinaryOperator::NotEq => among(left, std::slice::from_ref(right), true),
-            _ => None,
+            other => range(left, Comparison::of(other)?, right),
         },
+        Expr::Between { expr, negated: false, low, high } => {
+            Some(range(expr, Comparison::AtLeast, low)?.and(range(expr, Comparison::AtMost, high)?))
+        }
+        Expr::Between { expr, negated: true, low, high } => {
+            Some(range(expr, Comparison::Less, low)?.or(range(expr, Comparison::Greater, high)?))
+        }
+        Expr::Like { expr, pattern, negated, any: false, escape_char: None } => {
+            Some(Filter::Like { column: column(expr)?, pattern: operand(pattern)?, negated: *negated })
+        }
         Expr::In { expr, target: ast::InTarget::List(list), negated, .. } => among(expr, list, *negated),
         Expr::IsNull(inner) => Some(Filter::Null { column: column(inner)?, negated: false }),
         Expr::IsNotNull(inner) => Some(Filter::Null { column: column(inner)?, negated: true }),
@@ -91,7 +104,7 @@ fn operand(expr: &Expr) -> Option<Operand> {
 /// A column's name, in backticks if it would not read back without them.
 fn quoted(column: &Name) -> String {
     let bare = parse(&format!("TRUE AND {column} IN (1)")).is_some_and(|filter| filter.columns().contains(column));
-    if bare { column.to_string() } else { crate::sql::quoted(column) }
+    if bare { column.to_string() } else { crate::value::quoted(column) }
 }
 
 impl fmt::Display for Operand {
@@ -105,6 +118,17 @@ impl fmt::Display for Operand {
             Self::Literal(Value::Text(text, _)) => write!(f, "'{}'", text.replace('\\', "\\\\").replace('\'', "''")),
             Self::Literal(Value::Null | Value::Unknown) => write!(f, "?"),
         }
+    }
+}
+
+impl fmt::Display for Comparison {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Less => "<",
+            Self::AtMost => "<=",
+            Self::Greater => ">",
+            Self::AtLeast => ">=",
+        })
     }
 }
 
@@ -127,6 +151,8 @@ impl fmt::Display for Filter {
                 }
             },
             Self::Null { column, negated } => write!(f, "{} IS {}NULL", quoted(column), not(negated)),
+            Self::Range { column, comparison, bound } => write!(f, "{} {comparison} {bound}", quoted(column)),
+            Self::Like { column, pattern, negated } => write!(f, "{} {}LIKE {pattern}", quoted(column), not(negated)),
             Self::And(parts) => f.write_str(&joined(parts, " AND ")),
             Self::Or(parts) => f.write_str(&joined(parts, " OR ")),
         }
