@@ -13,7 +13,7 @@ use anyhow::anyhow;
 use http::{Response, header, request::Parts};
 use hyper::body::Body as _;
 
-use crate::{message::body::Body, proxy::Reason};
+use crate::{message::body::Body, reason::Reason};
 
 /// Lines that the disk has not taken yet. Beyond this they are lost, and no visitor waits.
 const BACKLOG: usize = 16_384;

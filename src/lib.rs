@@ -1,29 +1,72 @@
-//! The cache server. [`server::Server::start`] assembles it; `docs/architecture.md` follows a request and a write
-//! through it.
+//! The cache server. [`server::Server::start`] assembles it, and `docs/architecture.md` follows a hit, a miss and a
+//! write through it.
+//!
+//! The modules are listed by layer, from the top. A module uses only those that are listed after it, and
+//! `tests/rowfresh/layers.rs` holds them to that.
+
+// The paths that earlier releases made public.
+mod compat;
+
+// Commands: the command line, the config file, and the assembly of all that follows.
+mod commands;
+
+pub mod server;
+
+pub mod config;
+
+pub mod simulate;
+
+// Edges and workers: what listens, and what runs in the background.
+mod edges;
+
+mod workers;
+
+// Requests: the steps from a request to its response.
+mod request;
+
+// Fills: the one way to render a page and store it.
+mod fill;
+
+// Parts: each has one job, and knows nothing of requests.
+mod audits;
+
+mod freshness;
+
+mod front;
+
+mod setup;
+
+mod site;
+
+pub mod tap;
+
+pub mod store;
 
 mod access_log;
-pub mod admin;
-mod auditor;
-pub mod config;
+
+mod counters;
+
 mod database;
-pub mod doctor;
-pub mod eviction;
-mod freshness;
-mod front;
-mod listen;
-mod memory;
-mod message;
+
 mod origin;
+
+// Ground: values and algorithms, with no state that the server shares.
 pub mod prefetch;
-mod proxy;
-mod renewal;
-pub mod server;
-mod setup;
-pub mod simulate;
-mod site;
+
+pub mod eviction;
+
+mod message;
+
+mod reason;
+
 mod stall;
+
 mod statement;
-pub mod store;
-pub mod tail;
-pub mod tap;
+
 mod tls;
+
+pub use commands::{
+    admin_client::{Explain, Purge},
+    doctor, tail,
+};
+pub use compat::*;

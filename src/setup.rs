@@ -1,78 +1,62 @@
 //! All that a reload replaces. A request loads it once, and so sees one config and one mapping throughout.
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
-use anyhow::{bail, ensure};
-use parking_lot::Mutex;
-use tokio_rustls::TlsAcceptor;
+use arc_swap::ArcSwap;
 
 use crate::{
     access_log::AccessLog,
-    config::Config,
-    eviction::{RouteId, Routes},
+    counters::RouteCounters,
+    eviction::RouteId,
+    message::{coding::Coding, forwarded::Networks},
     origin::Origin,
-    proxy::{Tallies, Tally, UNMAPPED},
     site::Site,
-    store::Secret,
-    tls,
 };
 
-const SHORTEST_TOKEN: usize = 16;
+/// The setup in force.
+pub type CurrentSetup = ArcSwap<Setup>;
 
 pub struct Setup {
-    pub config: Config,
-    pub site: Site,
     /// Rises with each reload that the stored pages do not survive.
     pub generation: u64,
-    pub origin: Arc<Origin>,
-    pub tls: Option<TlsAcceptor>,
+    pub site: Site,
+    pub origin: Origin,
+    pub requests: RequestSettings,
+    pub fills: FillSettings,
+    /// Whether every visitor is answered by the origin, and hits are only measured.
+    pub shadow: bool,
     pub access_log: Option<AccessLog>,
-    pub admin_token: Option<Secret>,
-    /// Routes for the URLs that the mapping lacks, which eviction needs too.
-    pub inferred: Mutex<Routes>,
-    /// One for each route, and a last for all else.
-    tallies: Vec<Arc<Tally>>,
+    /// One for each route, and a last for all unmapped URLs.
+    pub counters: Vec<Arc<RouteCounters>>,
+}
+
+/// The settings that the steps of a request read.
+pub struct RequestSettings {
+    pub trusted_proxies: Networks,
+    pub purge_from: Networks,
+    pub longest_url: usize,
+    /// How long a visitor may pause in an upload.
+    pub client_timeout: Duration,
+    /// How long a WebSocket may be silent.
+    pub stream_timeout: Duration,
+    /// How long a request waits for other fills and for its turn at the origin.
+    pub queue_timeout: Duration,
+    pub serve_dropped_on_error: Duration,
+}
+
+/// The settings that say what a fill stores, and for how long.
+pub struct FillSettings {
+    pub max_page_size: u64,
+    pub compress: Vec<Coding>,
+    /// The longest that an unmapped page is fresh.
+    pub lifetime: Duration,
+    pub heuristic_lifetime: Duration,
+    pub stale_while_revalidate: Duration,
+    pub stale_if_error: Duration,
 }
 
 impl Setup {
-    pub async fn load(config: Config, before: Option<&Self>, tallies: &Tallies) -> anyhow::Result<Self> {
-        match (config.database.is_some() || config.database_file.is_some(), &config.mapping) {
-            (false, Some(_)) => bail!("nothing would keep mapped pages fresh; give --database as well as --mapping"),
-            (true, None) => bail!("nothing says which pages a write changes; give --mapping, from `prober map`"),
-            _ => {}
-        }
-        let site = Site::load(&config)?;
-        let token = config
-            .admin_token_file
-            .as_deref()
-            .map(|path| inputs::files::read_secret(path, "admin token"))
-            .transpose()?;
-        ensure!(
-            token.as_ref().is_none_or(|token| token.len() >= SHORTEST_TOKEN),
-            "the admin token is shorter than {SHORTEST_TOKEN} characters; make one with `openssl rand -hex 24`"
-        );
-        let outdates = |before: &Self| before.site.mapping != site.mapping || !before.config.stores_like(&config);
-        let names = site.mapping.routes.iter().map(|route| route.route.as_str()).chain([UNMAPPED]);
-        Ok(Self {
-            generation: before.map_or(0, |before| before.generation + u64::from(outdates(before))),
-            tls: config.tls.as_ref().map(tls::acceptor).transpose()?,
-            origin: Origin::connect(&config).await?,
-            access_log: config.access_log.as_deref().map(AccessLog::open).transpose()?,
-            admin_token: token.map(|token| Secret::of([token.as_bytes()])),
-            inferred: Routes::new(RouteId(site.mapping.routes.len().try_into()?)).into(),
-            tallies: names.map(|name| tallies.of(name)).collect(),
-            site,
-            config,
-        })
-    }
-
-    pub fn tally(&self, route: Option<RouteId>) -> &Tally {
-        &self.tallies[route.map_or(self.tallies.len() - 1, |route| route.0 as usize)]
-    }
-
-    /// Better to lose a step than to make a request wait for another's inference.
-    pub fn infer(&self, target: &str) -> RouteId {
-        let other = RouteId(self.site.mapping.routes.len() as u32);
-        self.inferred.try_lock().map_or(other, |mut routes| routes.of(target))
+    pub fn counters(&self, route: Option<RouteId>) -> &RouteCounters {
+        &self.counters[route.map_or(self.counters.len() - 1, |route| route.0 as usize)]
     }
 }

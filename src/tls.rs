@@ -9,11 +9,9 @@ use inputs::pem::{certificates, private_key};
 use rustls::{ClientConfig, RootCertStore, ServerConfig};
 use tokio_rustls::TlsAcceptor;
 
-use crate::config::Tls;
-
-pub fn acceptor(settings: &Tls) -> anyhow::Result<TlsAcceptor> {
-    let key = private_key(&settings.key)?;
-    let tls = ServerConfig::builder().with_no_client_auth().with_single_cert(certificates(&settings.certificate)?, key);
+pub fn acceptor(certificate: &Path, key: &Path) -> anyhow::Result<TlsAcceptor> {
+    let key = private_key(key)?;
+    let tls = ServerConfig::builder().with_no_client_auth().with_single_cert(certificates(certificate)?, key);
     let mut tls = tls.context("cannot use the TLS certificate; check that the key is its own")?;
     tls.alpn_protocols = vec![b"h2".into(), b"http/1.1".into()];
     Ok(Arc::new(tls).into())

@@ -4,7 +4,7 @@ use std::{io::IsTerminal, process::ExitCode};
 
 use clap::{CommandFactory, Parser, Subcommand};
 use rowfresh::{
-    admin::commands::{Explain, Purge},
+    Explain, Purge,
     config::{Flags, LogFormat},
     prefetch::warm,
     server::Server,

@@ -57,6 +57,7 @@ pub struct Flags {
 }
 
 impl Flags {
+    /// Reads the config file, if one is named, and lays the flags over it.
     pub fn into_config(self) -> anyhow::Result<Config> {
         let mut file = self.config.as_deref().map(Config::load).transpose()?.unwrap_or_default();
         if self.database.is_some() || self.database_file.is_some() {

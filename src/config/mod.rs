@@ -1,9 +1,9 @@
 //! The settings of `rowfresh serve`: one TOML file, with flags laid over it.
 
-mod door;
 mod flags;
+mod parts;
 mod reload;
-mod rules;
+mod tables;
 
 use std::{
     collections::BTreeMap,
@@ -18,79 +18,131 @@ use inputs::files::{parse_toml, read, read_secret};
 use serde::Deserialize;
 
 pub use self::{
-    door::{Health, Limits, Networks, Tls},
     flags::Flags,
-    rules::{DependRule, IgnoreRule, RouteRule},
+    tables::{Health, Limits, Tls},
 };
 use crate::{eviction, front, message::coding::Coding, prefetch};
+pub use crate::{
+    message::forwarded::Networks,
+    site::{DependRule, IgnoreRule, RouteRule},
+};
 
+/// The settings of one server. Each field is the key of its name, and `docs/configuration.md` has the defaults.
 #[derive(Clone, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Config {
+    /// Where visitors connect.
     pub listen: Option<String>,
+    /// Where they connect with TLS.
     pub tls: Option<Tls>,
-    #[serde(deserialize_with = "door::one_or_many")]
+    /// The URLs of the application's servers.
+    #[serde(deserialize_with = "tables::one_or_many")]
     pub origin: Vec<String>,
+    /// A PEM file of the authorities that vouch for an `https` origin.
     pub origin_ca: Option<PathBuf>,
+    /// How the origin's servers are checked.
     pub health: Health,
+    /// The bounds on requests, connections and fills.
     pub limits: Limits,
+    /// The peers whose forwarding headers are believed.
     pub trusted_proxies: Networks,
+    /// The clients that may send a PURGE.
     pub purge_from: Networks,
+    /// A cache or CDN in front of us.
     pub front: Option<front::Settings>,
+    /// Whether hits are only measured, and every visitor is answered by the origin.
     pub shadow: bool,
+    /// A file that gets a line for each request.
     pub access_log: Option<PathBuf>,
+    /// The form of the log on standard error.
     pub log_format: LogFormat,
+    /// The database's URL.
     pub database: Option<String>,
+    /// A file that holds that URL.
     pub database_file: Option<PathBuf>,
+    /// A PEM file of the authorities that vouch for the database.
     pub database_ca: Option<PathBuf>,
+    /// The file that `prober map` wrote.
     pub mapping: Option<PathBuf>,
+    /// The admin port's address, or `off`.
     pub admin: Option<String>,
+    /// A file that holds the admin port's token.
     pub admin_token_file: Option<PathBuf>,
+    /// Where the application connects in place of the database.
     pub tap: Option<String>,
+    /// The budget of the tap's checks.
     pub checks: crate::tap::Settings,
+    /// The memory for stored pages.
     pub size: ByteSize,
+    /// The largest body that is stored.
     pub max_page_size: ByteSize,
+    /// The longest that a page stays fresh when no write drops it.
     #[serde(with = "humantime_serde")]
     pub lifetime: Duration,
+    /// The same for a page that is keyed by session.
     #[serde(with = "humantime_serde")]
     pub personal_lifetime: Duration,
+    /// The longest lifetime that is guessed from `Last-Modified`.
     #[serde(with = "humantime_serde")]
     pub heuristic_lifetime: Duration,
+    /// How long an expired page is served while it is fetched again, if its headers do not say.
     #[serde(with = "humantime_serde")]
     pub stale_while_revalidate: Duration,
+    /// How long an expired page stands in for an error, if its headers do not say.
     #[serde(with = "humantime_serde")]
     pub stale_if_error: Duration,
+    /// How long a page that a write dropped stands in for an error.
     #[serde(with = "humantime_serde")]
     pub serve_dropped_on_error: Duration,
+    /// The codings that are stored, the preferred one first.
     pub compress: Vec<Coding>,
-    #[serde(deserialize_with = "door::not_zero")]
+    /// How long the origin may be silent.
+    #[serde(deserialize_with = "tables::not_zero")]
     pub origin_timeout: Duration,
+    /// How far the binlog stream may fall behind before mapped pages go to the origin.
     #[serde(with = "humantime_serde")]
     pub max_lag: Duration,
+    /// How long after a commit the application may still be clearing its own cache.
     #[serde(with = "humantime_serde")]
     pub settle: Duration,
+    /// The wait for a commit to become visible, where the server gives no sign of it.
     #[serde(with = "humantime_serde")]
     pub visibility_delay: Option<Duration>,
+    /// The rest between two audits. Zero turns them off.
     #[serde(with = "humantime_serde")]
     pub audit_interval: Duration,
+    /// The id under which the binlog is read.
     pub server_id: Option<u32>,
+    /// The live name of each schema that the mapping knows by an alias.
     pub schemas: BTreeMap<String, String>,
+    /// The cookies that carry a login, besides the mapping's.
     pub session_cookies: Vec<String>,
+    /// The cookies that the application never reads.
     pub ignored_cookies: Vec<String>,
+    /// The query parameters that it never reads.
     pub ignored_parameters: Vec<String>,
+    /// More request headers that say nothing of who asks.
     pub ordinary_headers: Vec<String>,
+    /// Which pages go when the store is full.
     pub eviction: eviction::Settings,
+    /// Which pages are fetched before they are asked for.
     pub prefetch: prefetch::Settings,
+    /// Routes' own lifetimes.
     pub route: Vec<RouteRule>,
+    /// Dependencies that the prober did not find.
     pub depend: Vec<DependRule>,
+    /// Writes that drop no page.
     pub ignore: Vec<IgnoreRule>,
 }
 
+/// The form of the log on standard error.
 #[derive(Clone, Copy, Default, PartialEq, Deserialize, clap::ValueEnum)]
 #[serde(rename_all = "lowercase")]
 pub enum LogFormat {
+    /// Lines for people
     #[default]
     Text,
+    /// One JSON object a line
     Json,
 }
 
@@ -148,7 +200,7 @@ impl Default for Config {
 }
 
 impl Config {
-    /// Paths in the file are relative to the file.
+    /// Reads a config file. Paths in it are relative to the file.
     pub fn load(path: &Path) -> anyhow::Result<Self> {
         let config = read(path).and_then(|bytes| Self::parse(&mapping::text::decode(&bytes)?));
         let mut config = config.with_context(|| format!("cannot use the config {}", path.display()))?;
@@ -173,6 +225,7 @@ impl Config {
         Ok(config)
     }
 
+    /// Reads the text of a config file. Its paths are left as they are written.
     pub fn parse(text: &str) -> anyhow::Result<Self> {
         parse_toml(text)
     }
@@ -186,11 +239,13 @@ impl Config {
         }
     }
 
-    /// For a command that reads the stream beside a running cache, whose stream the same server id would end.
+    /// The options for a command that reads the binlog beside a running cache. It leaves out the server id, since a
+    /// second reader with that id would end the cache's stream.
     pub fn onlooker_options(&self, url: &str) -> invalidator::Options {
         invalidator::Options { server_id: None, ..self.invalidator_options(url) }
     }
 
+    /// The options with which the server reads this database's binlog.
     pub fn invalidator_options(&self, url: &str) -> invalidator::Options {
         let defaults = invalidator::Options::new(url);
         invalidator::Options {

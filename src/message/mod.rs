@@ -4,4 +4,5 @@ pub mod body;
 pub mod coding;
 pub mod conditional;
 pub mod directives;
+pub mod forwarded;
 pub mod headers;

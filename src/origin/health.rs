@@ -1,12 +1,6 @@
 //! Which of the application's servers are up.
 
-use std::{
-    sync::{
-        Weak,
-        atomic::{AtomicBool, Ordering::Relaxed},
-    },
-    time::Duration,
-};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use anyhow::{bail, ensure};
 use futures_util::future::join_all;
@@ -67,26 +61,17 @@ impl Origin {
     }
 
     async fn examine(&self, server: &Server) -> anyhow::Result<()> {
-        let Some(path) = &self.health.path else {
+        let Some(path) = &self.settings.health_path else {
             let host = server.base.host().unwrap_or_default().trim_matches(['[', ']']);
             TcpStream::connect((host, server.base.port_u16().unwrap_or(if server.is_secure() { 443 } else { 80 })))
                 .await?;
             return Ok(());
         };
         let mut request = Request::get(format!("{}{}", server.base, path.trim_start_matches('/')));
-        request = self.health.host.iter().fold(request, |request, host| request.header(header::HOST, host));
+        request = self.settings.health_host.iter().fold(request, |request, host| request.header(header::HOST, host));
         let request = request.header(header::USER_AGENT, "rowfresh-health").body(Upload::default())?;
         let status = self.client.request(request).await?.status();
         ensure!(status.is_success() || status.is_redirection(), "{path} answers {status}");
         Ok(())
-    }
-}
-
-/// Runs until the origin is dropped.
-pub(super) async fn watch(origin: Weak<Origin>, interval: Duration) {
-    loop {
-        tokio::time::sleep(interval).await;
-        let Some(origin) = origin.upgrade() else { return };
-        origin.check().await;
     }
 }

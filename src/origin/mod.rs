@@ -1,12 +1,13 @@
 //! The application behind the cache: one server, or several that take turns.
 
+mod error;
 mod health;
-mod kept;
+mod reused;
 mod upload;
 
 use std::{
     collections::VecDeque,
-    io,
+    path::PathBuf,
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering::Relaxed},
@@ -23,10 +24,9 @@ use hyper_util::{
     rt::{TokioExecutor, TokioTimer},
 };
 
-pub use self::upload::Upload;
-use self::{health::Server, kept::Kept};
+pub use self::{error::Error, upload::Upload};
+use self::{health::Server, reused::ReusedConnections};
 use crate::{
-    config::{Config, Health},
     message::{
         body::Paced,
         headers::{is_event_stream, strip_hop_by_hop},
@@ -39,26 +39,38 @@ const CONNECT_TIMEOUT: Duration = Duration::from_secs(5);
 /// Under the 5 seconds after which Apache and Node close an idle connection, so that we seldom send on a closing one.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(4);
 
+pub struct Settings {
+    pub urls: Vec<String>,
+    /// A PEM file of the authorities to trust, in place of the system's.
+    pub authorities: Option<PathBuf>,
+    /// Without a path, a server is healthy if it takes a connection.
+    pub health_path: Option<String>,
+    pub health_host: Option<String>,
+    pub health_interval: Duration,
+    /// How long the origin may be silent, and how long in an event stream.
+    pub timeout: Duration,
+    pub stream_timeout: Duration,
+    /// The most requests that await it. Visitors' connections do not bound them: HTTP/2 has many requests on one, and
+    /// a write outlives its own.
+    pub most_requests: usize,
+}
+
 pub struct Origin {
     pub servers: Vec<Server>,
+    settings: Settings,
     turn: AtomicUsize,
     client: Client<HttpsConnector<HttpConnector>, Upload>,
-    kept: Kept,
-    health: Health,
-    timeout: Duration,
-    stream_timeout: Duration,
+    reused: ReusedConnections,
     /// Each request that awaits its answer holds a clone.
     sending: Arc<()>,
-    /// Connections do not bound them: HTTP/2 has many requests on one, and a write outlives its own.
-    most_sending: usize,
 }
 
 impl Origin {
-    /// Checks the URLs, and that at least one of the servers is up.
-    pub async fn connect(config: &Config) -> anyhow::Result<Arc<Self>> {
-        ensure!(!config.origin.is_empty(), "no application; give --origin, such as http://127.0.0.1:8000");
-        let servers: Vec<_> = config.origin.iter().map(|url| Server::new(url)).collect::<Result<_, _>>()?;
-        let tls = tls::client(config.origin_ca.as_deref(), servers.iter().any(Server::is_secure))?;
+    /// Checks the URLs, and connects to nothing yet.
+    pub fn new(settings: Settings) -> anyhow::Result<Self> {
+        ensure!(!settings.urls.is_empty(), "no application; give --origin, such as http://127.0.0.1:8000");
+        let servers: Vec<_> = settings.urls.iter().map(|url| Server::new(url)).collect::<Result<_, _>>()?;
+        let tls = tls::client(settings.authorities.as_deref(), servers.iter().any(Server::is_secure))?;
         let mut tcp = HttpConnector::new();
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
@@ -68,23 +80,27 @@ impl Origin {
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(IDLE_TIMEOUT)
             .build(connector.wrap_connector(tcp));
-        let origin = Arc::new(Self {
+        Ok(Self {
             servers,
+            settings,
             turn: AtomicUsize::new(0),
             client,
-            kept: Kept::default(),
-            health: config.health.clone(),
-            timeout: config.origin_timeout,
-            stream_timeout: config.limits.stream_timeout,
+            reused: ReusedConnections::default(),
             sending: Arc::default(),
-            most_sending: config.limits.connections.get(),
-        });
-        let faults = origin.check().await;
-        if faults.len() == origin.servers.len() {
+        })
+    }
+
+    /// Checks every server, and fails unless one is up. It gives the faults of the others.
+    pub async fn ensure_up(&self) -> anyhow::Result<Vec<anyhow::Error>> {
+        let faults = self.check().await;
+        if faults.len() == self.servers.len() {
             bail!("{:#}; start the application, or correct --origin", faults[0]);
         }
-        tokio::spawn(health::watch(Arc::downgrade(&origin), config.health.interval));
-        Ok(origin)
+        Ok(faults)
+    }
+
+    pub fn health_interval(&self) -> Duration {
+        self.settings.health_interval
     }
 
     /// How many requests the origin is working on.
@@ -93,19 +109,16 @@ impl Origin {
     }
 
     /// Sends a request with the visitor's own `Host`. It goes to the next server if this one took no connection. Only a
-    /// safe request with no body is ever sent twice, and only after a [`Kept`] connection failed it.
-    ///
-    /// The error is `TimedOut` if the origin was silent, `ResourceBusy` if too many await it, and `ConnectionAborted` if
-    /// the visitor's body broke off.
+    /// safe request with no body is ever sent twice, and only after a reused connection failed it.
     pub async fn send(
         &self,
         method: &Method,
         target: &PathAndQuery,
         headers: &HeaderMap,
         upload: Upload,
-    ) -> io::Result<Response<Paced>> {
-        if self.load() >= self.most_sending {
-            return Err(io::ErrorKind::ResourceBusy.into());
+    ) -> Result<Response<Paced>, Error> {
+        if self.load() >= self.settings.most_requests {
+            return Err(Error::Busy);
         }
         let _sending = self.sending.clone();
         let (mut servers, mut may_repeat) = (VecDeque::from(self.in_turn()), method.is_safe() && upload.is_absent());
@@ -113,30 +126,35 @@ impl Origin {
             let mut uri = server.base.clone().into_parts();
             uri.path_and_query = Some(target.clone());
             let mut request = Request::new(upload.clone());
-            *request.uri_mut() = Uri::from_parts(uri).map_err(io::Error::other)?;
+            *request.uri_mut() = Uri::from_parts(uri).map_err(Error::failed)?;
             (*request.method_mut(), *request.headers_mut()) = (method.clone(), headers.clone());
             // hyper would take a GET of unknown length to have no body.
             if upload.size_hint().exact().is_none() {
                 request.headers_mut().insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
             }
-            let answer = unless_stalled(self.client.request(request), self.timeout, || upload.progress()).await;
-            match answer.ok_or(io::ErrorKind::TimedOut)? {
+            let answer =
+                unless_stalled(self.client.request(request), self.settings.timeout, || upload.progress()).await;
+            match answer.ok_or(Error::TimedOut)? {
                 Ok(mut response) => {
-                    self.kept.answered(response.extensions());
+                    self.reused.answered(response.extensions());
                     *response.version_mut() = Version::HTTP_11;
                     strip_hop_by_hop(response.headers_mut());
-                    let limit = if is_event_stream(response.headers()) { self.stream_timeout } else { self.timeout };
+                    let limit = if is_event_stream(response.headers()) {
+                        self.settings.stream_timeout
+                    } else {
+                        self.settings.timeout
+                    };
                     return Ok(response.map(|body| Paced::new(body, limit)));
                 }
                 Err(error) if error.is_connect() => server.mark(Some(&error.into())),
-                Err(error) if self.kept.explains(&error) && std::mem::take(&mut may_repeat) => {
+                Err(error) if self.reused.explains(&error) && std::mem::take(&mut may_repeat) => {
                     servers.push_front(server)
                 }
-                Err(_) if upload.has_failed() => return Err(io::ErrorKind::ConnectionAborted.into()),
-                Err(error) => return Err(io::Error::other(format!("{:#}", anyhow::Error::from(error)))),
+                Err(_) if upload.has_failed() => return Err(Error::UploadBroke),
+                Err(error) => return Err(Error::failed(anyhow::Error::from(error))),
             }
         }
-        Err(io::ErrorKind::ConnectionRefused.into())
+        Err(Error::Unreachable)
     }
 
     /// The healthy servers, starting with another each time, and then the others as a last resort.

@@ -1,13 +1,12 @@
 //! Fetching pages before they are asked for. `rules` and `cycle` do no I/O and also run in the simulator.
 
 mod cycle;
-mod live;
 pub mod patterns;
 mod rules;
 pub mod warm;
 
-pub(crate) use live::Prefetcher;
 pub use rules::Rules;
+pub(crate) use rules::SOURCES;
 
 use serde::Deserialize;
 use std::num::NonZeroU32;

@@ -12,15 +12,21 @@ use super::Page;
 const EXAMPLES: usize = 8;
 const LONGEST_EXAMPLE: usize = 256;
 
+/// Why a page left the store.
 #[derive(Clone, Debug, Serialize)]
 #[serde(tag = "cause", rename_all = "kebab-case")]
 pub enum Cause {
+    /// A write to the database matched it.
     Write(Arc<Write>),
+    /// The operator purged it.
     Purge,
     /// A POST or the like to its URL, or any request that may have changed its session.
     Request,
+    /// The auditor found it, or another page of its route, stale.
     Audit,
+    /// The mapping or the settings that it was stored under were replaced.
     Reload,
+    /// Its room was needed.
     Eviction,
     /// The origin gave another answer.
     Replacement,
@@ -29,20 +35,26 @@ pub enum Cause {
 /// Like changes that came one after another. It holds no row's values, but for a key-value table's key.
 #[derive(Debug, Serialize)]
 pub struct Write {
+    /// When the first of them came.
     #[serde(with = "humantime_serde")]
     pub at: SystemTime,
+    /// `insert`, `update`, `delete`, `table` or `everything`.
     pub kind: &'static str,
+    /// `None` for a change of everything.
     pub table: Option<Name>,
     /// Those that an update changed.
     pub columns: Vec<Name>,
     /// The key's column and value.
     #[serde(skip)]
     pub key: Option<(Name, Box<str>)>,
+    /// Why they count for more than one row each.
     pub widening: Option<&'static str>,
+    /// What they dropped.
     #[serde(serialize_with = "locked")]
     pub effect: Mutex<Effect>,
 }
 
+/// How many changes a [`Write`] stands for, and how many pages they dropped.
 #[derive(Debug, Default, Serialize)]
 pub struct Effect {
     pub changes: u64,
@@ -67,6 +79,7 @@ fn kind(change: &Change) -> &'static str {
 }
 
 impl Write {
+    /// A write that so far stands for no change.
     pub fn new(change: &Change, key: Option<(&Name, &str)>) -> Self {
         Self {
             at: SystemTime::now(),
@@ -79,6 +92,7 @@ impl Write {
         }
     }
 
+    /// Whether the change is like those that this write stands for.
     pub fn describes(&self, change: &Change, key: Option<(&Name, &str)>) -> bool {
         self.kind == kind(change)
             && self.table.as_ref() == change.table()
@@ -87,6 +101,7 @@ impl Write {
             && self.widening == change.widening().map(|why| why.0)
     }
 
+    /// Counts a page that it dropped.
     pub fn dropped(&self, page: &Page) {
         let effect = &mut *self.effect.lock();
         *(if page.is_shared() { &mut effect.shared } else { &mut effect.personal }) += 1;

@@ -12,11 +12,13 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 /// Below this, a second system call costs more than the copy that it saves. Above it, making the file would hold up a hit.
 const MIRRORED: std::ops::RangeInclusive<usize> = 16 << 10..=2 << 20;
-/// Each mirror holds a file descriptor.
+/// The most mirrors at once, since each holds a file descriptor.
 pub const MOST_MIRRORS: u64 = 1024;
 
+/// A page's body in one coding.
 #[derive(Clone, Debug, Default)]
 pub struct Content {
+    /// The bytes, which every response shares.
     pub bytes: Bytes,
     mirror: OnceLock<Arc<Mirror>>,
 }
@@ -24,7 +26,9 @@ pub struct Content {
 /// A file that holds the same bytes, and never changes.
 #[derive(Debug)]
 pub struct Mirror {
+    /// The body that the file holds.
     pub bytes: Bytes,
+    /// The file, which lives in memory.
     pub file: File,
     _room: OwnedSemaphorePermit,
 }

@@ -24,7 +24,7 @@ struct Table {
 
 type Buckets = HashMap<u64, HashSet<Arc<Watch>>>;
 
-fn shelf(column: &Name, key: u64) -> (Name, bool) {
+fn bucket_group(column: &Name, key: u64) -> (Name, bool) {
     (column.clone(), Value::may_be_zero(key))
 }
 
@@ -45,13 +45,13 @@ impl Index {
         self.pages.entry(watch.clone()).or_default().insert(id);
         let table = self.tables.entry(watch.table.clone()).or_default();
         // Of `status = 'publish' AND slug = 'a'`, the slug soon has the emptier bucket.
-        let crowd = |(column, keys): &(Name, Vec<u64>)| -> usize {
-            keys.iter().filter_map(|key| table.keyed.get(&shelf(column, *key))?.get(key)).map(HashSet::len).sum()
+        let bucket_size = |(column, keys): &(Name, Vec<u64>)| -> usize {
+            keys.iter().filter_map(|key| table.keyed.get(&bucket_group(column, *key))?.get(key)).map(HashSet::len).sum()
         };
-        match watch.rows.keys().into_iter().filter(|(_, keys)| !keys.is_empty()).min_by_key(crowd) {
+        match watch.rows.keys().into_iter().filter(|(_, keys)| !keys.is_empty()).min_by_key(bucket_size) {
             Some((column, keys)) => {
                 for key in keys {
-                    let buckets = table.keyed.entry(shelf(&column, key)).or_default();
+                    let buckets = table.keyed.entry(bucket_group(&column, key)).or_default();
                     buckets.entry(key).or_default().insert(watch.clone());
                 }
             }
@@ -68,7 +68,7 @@ impl Index {
         table.open.remove(&watch);
         for (column, keys) in watch.rows.keys() {
             for key in keys {
-                table.keyed.entry(shelf(&column, key)).and_modify(|buckets| unfile(buckets, &key, &watch));
+                table.keyed.entry(bucket_group(&column, key)).and_modify(|buckets| unfile(buckets, &key, &watch));
             }
         }
     }

@@ -10,6 +10,7 @@ use crate::message::headers::{detached, members};
 pub struct Secret([u8; 32]);
 
 impl Secret {
+    /// The hash of these parts, in this order.
     pub fn of<'a>(parts: impl IntoIterator<Item = &'a [u8]>) -> Self {
         let mut hash = Sha256::new();
         for part in parts {
@@ -20,10 +21,12 @@ impl Secret {
     }
 }
 
-/// The parts stay apart, so that no two requests can spell the same key.
+/// What a page is stored under. The parts stay apart, so that no two requests can spell the same key.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 pub struct Key {
+    /// The `Host` header.
     pub host: Option<HeaderValue>,
+    /// The path and query, less the ignored parameters.
     pub target: String,
     /// The forwarding headers of the request: applications build links from them.
     pub forwarding: Vec<(HeaderName, HeaderValue)>,
@@ -38,6 +41,7 @@ impl Key {
         Self { host: self.host.as_ref().map(detached), target: self.target.clone(), forwarding, cookies: self.cookies }
     }
 
+    /// The bytes that it takes.
     pub fn size(&self) -> usize {
         let forwarding = self.forwarding.iter().map(|(name, value)| name.as_str().len() + value.len() + 128);
         self.target.len() + self.host.as_ref().map_or(0, HeaderValue::len) + forwarding.sum::<usize>()
@@ -49,10 +53,12 @@ impl Key {
 pub struct Variant(Vec<(HeaderName, Vec<Box<[u8]>>)>);
 
 impl Variant {
+    /// The variant of a request, for a response that varies on these headers.
     pub fn new(names: impl IntoIterator<Item = HeaderName>, request: &HeaderMap) -> Self {
         Self(names.into_iter().map(|name| (name.clone(), members(request, &name).map(Box::from).collect())).collect())
     }
 
+    /// Whether another request has the same values.
     pub fn suits(&self, request: &HeaderMap) -> bool {
         self.0.iter().all(|(name, stored)| {
             let same = |a: &[u8], b: &[u8]| a == b || (name == header::ACCEPT_LANGUAGE && a.eq_ignore_ascii_case(b));
@@ -61,10 +67,12 @@ impl Variant {
         })
     }
 
+    /// The headers that it varies on.
     pub fn names(&self) -> impl Iterator<Item = &HeaderName> {
         self.0.iter().map(|(name, _)| name)
     }
 
+    /// The bytes that it takes.
     pub fn size(&self) -> usize {
         self.0.iter().map(|(_, members)| 96 + members.iter().map(|member| member.len() + 32).sum::<usize>()).sum()
     }

@@ -1,106 +1,99 @@
 //! The stored pages, bounded in bytes.
 //!
-//! A hit reads one shard of `pages`. Everything that adds or removes a page holds the `ledger` lock, so a fill's
-//! check against the history and its insertion are one step that no change can come between.
+//! A hit reads one shard of `pages`, and takes none of the three locks:
+//!
+//! - `state` guards correctness. All that adds or removes a page holds it, so a fill's check against recent changes
+//!   and its insertion are one step that no change can come between.
+//! - `learning` guards the eviction policy. An insertion holds it around `state`; a write never waits for it.
+//! - `drop_log` guards the statistics, which hear of a removal once `state` has been released.
 
-mod advice;
 mod cause;
+mod checks;
 mod content;
 mod doubt;
-mod fallen;
+mod drop_log;
+mod dropped;
 mod history;
 mod index;
 mod key;
+mod learning;
 mod newcomers;
 mod page;
-mod record;
-mod removal;
+mod reports;
 mod selector;
+mod state;
 mod transitions;
 
 use std::{
-    collections::BTreeSet,
-    sync::{Arc, OnceLock, atomic::AtomicU64},
-    time::Instant,
+    hash::BuildHasher,
+    sync::{
+        Arc, OnceLock,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::{Duration, Instant},
 };
 
-use dashmap::DashMap;
-use foldhash::{HashMap, HashSet};
 use http::HeaderMap;
-use parking_lot::Mutex;
-use thread_local::ThreadLocal;
-use tokio::sync::{Notify, mpsc};
+use mapping::Change;
+use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::Notify;
 
-use self::{
-    advice::Seen, content::Mirrors, doubt::Doubts, fallen::Fallen, history::History, index::Index,
-    newcomers::Newcomers, record::Record, transitions::Transitions,
-};
 pub use self::{
     cause::{Cause, Write},
+    checks::Checks,
     content::{Content, MOST_MIRRORS, Mirror},
-    doubt::{Checks, Doubt},
+    doubt::Doubt,
+    drop_log::Suspect,
     key::{Key, Secret, Variant},
     page::{Audience, Life, Page, watch_size},
-    record::Suspect,
     selector::Selector,
+    state::Totals,
 };
-use crate::{
-    config::Config,
-    eviction::{PageId, PageInfo, Policy, page_key},
-    front::Front,
+use self::{
+    content::Mirrors,
+    drop_log::DropLog,
+    learning::Learning,
+    state::{Pages, Removed, State},
 };
+use crate::eviction::{PageInfo, Policy, page_key};
 
+/// How many slots a sweep looks at before it lets others have the lock.
+const SWEEP_BATCH: usize = 256;
+
+pub(crate) struct Settings {
+    /// The most bytes that the pages count for.
+    pub capacity: u64,
+    /// The most variants of one key.
+    pub most_variants: usize,
+    /// How long a page that a write dropped is kept to stand in for an error.
+    pub keep_dropped: Duration,
+}
+
+type RemovalListener = Box<dyn Fn(&Page, &Cause) + Send + Sync>;
+
+/// The pages, each of which stays until a change matches it, it is purged, or its room is needed.
 pub struct Store {
-    pages: DashMap<Key, Vec<Arc<Page>>>,
-    ledger: Mutex<Ledger>,
-    seen: ThreadLocal<Mutex<Vec<Seen>>>,
+    pages: Arc<Pages>,
+    state: Mutex<State>,
+    learning: Learning,
+    drop_log: Mutex<DropLog>,
+    listener: OnceLock<RemovalListener>,
     became_visible: Notify,
-    /// Told of each shared page that a write drops.
-    drops: OnceLock<mpsc::Sender<Key>>,
-    /// Told of each page that leaves.
-    front: Option<Arc<Front>>,
-    pub(crate) mirrors: Mirrors,
+    mirrors: Mirrors,
     capacity: u64,
-    most_variants: usize,
-    started: Instant,
-}
-
-struct Ledger {
-    slots: Vec<Option<Arc<Page>>>,
-    free: Vec<PageId>,
-    index: Index,
-    sessions: HashMap<Secret, HashSet<PageId>>,
-    /// Every page, by the [`page_key`] of its path and query.
-    targets: BTreeSet<(u64, PageId)>,
-    history: History,
-    doubts: Doubts,
-    newcomers: Newcomers,
-    record: Record,
-    transitions: Transitions,
-    fallen: Fallen,
-    policy: Box<dyn Policy>,
-    totals: Totals,
-}
-
-#[derive(Clone, Copy, Debug, Default, serde::Serialize)]
-pub struct Totals {
-    pub pages: u64,
-    pub bytes: u64,
-    /// Pages that a write, a purge, a session's end or the auditor dropped.
-    pub dropped: u64,
-    pub evicted: u64,
-    /// Matches of a change and a page that await the tap's check.
-    pub doubts: u64,
 }
 
 /// Why a finished fill was not stored.
 #[derive(Debug, PartialEq, Eq)]
 pub enum Refused {
+    /// A change or a purge that matches the page came while it was being rendered.
     Overtaken,
+    /// The page alone is larger than the store.
     TooLarge,
 }
 
-/// Taken before the origin is asked. While it lives, the store remembers what the fill may have missed.
+/// A fill's place in the history of changes, taken before the origin is asked. While the ticket lives, the store
+/// remembers every change that the fill may have missed.
 pub struct Ticket {
     store: Arc<Store>,
     since: u64,
@@ -108,7 +101,7 @@ pub struct Ticket {
 }
 
 impl Ticket {
-    /// The fill read through a snapshot as old as this reading of [`Store::clock`].
+    /// Says that the fill read through a snapshot as old as this reading of [`Store::clock`].
     pub fn backdate(&mut self, clock: u64) {
         self.oldest = self.oldest.min(clock);
     }
@@ -116,100 +109,38 @@ impl Ticket {
 
 impl Drop for Ticket {
     fn drop(&mut self) {
-        self.store.ledger.lock().history.finish(self.since);
+        self.store.state.lock().history.finish(self.since);
     }
 }
 
 impl Store {
-    pub fn new(config: &Config, policy: Box<dyn Policy>, front: Option<Arc<Front>>) -> Arc<Self> {
-        let capacity = config.size.as_u64();
-        let (slots, free, index, sessions, targets, history, doubts, record, transitions, totals) = Default::default();
-        let fallen = Fallen::new(config.serve_dropped_on_error, capacity);
-        let ledger = Ledger {
-            slots,
-            free,
-            index,
-            sessions,
-            targets,
-            history,
-            doubts,
-            newcomers: Newcomers::default(),
-            record,
-            transitions,
-            fallen,
-            policy,
-            totals,
-        };
+    pub(crate) fn with_settings(settings: Settings, policy: Box<dyn Policy>) -> Arc<Self> {
+        let pages = Arc::new(Pages::new());
         Arc::new(Self {
-            pages: DashMap::new(),
-            ledger: Mutex::new(ledger),
-            seen: ThreadLocal::new(),
+            state: Mutex::new(State::new(pages.clone(), &settings)),
+            pages,
+            learning: Learning::new(policy),
+            drop_log: Mutex::default(),
+            listener: OnceLock::new(),
             became_visible: Notify::new(),
-            drops: OnceLock::new(),
-            front,
-            mirrors: Mirrors::new(capacity),
-            capacity,
-            most_variants: config.limits.variants.get(),
-            started: Instant::now(),
+            mirrors: Mirrors::new(settings.capacity),
+            capacity: settings.capacity,
         })
     }
 
-    /// The latest variant that suits the request, fresh or not.
+    /// Sets the one listener that is told of every page that leaves. A later call changes nothing.
+    pub(crate) fn on_removal(&self, listener: impl Fn(&Page, &Cause) + Send + Sync + 'static) {
+        self.listener.get_or_init(|| Box::new(listener));
+    }
+
+    /// The latest variant that suits the request, fresh or not. A page in doubt is not given out.
     pub fn get(&self, key: &Key, request: &HeaderMap) -> Option<Arc<Page>> {
         self.pages.get(key)?.iter().rfind(|page| page.variant.suits(request) && !page.checks.in_doubt()).cloned()
     }
 
-    pub fn begin(self: &Arc<Self>) -> Ticket {
-        let since = self.ledger.lock().history.begin();
-        Ticket { store: self.clone(), since, oldest: since }
-    }
-
-    pub fn clock(&self) -> Arc<AtomicU64> {
-        self.ledger.lock().history.clock.clone()
-    }
-
-    pub fn insert(&self, ticket: &Ticket, page: Arc<Page>) -> Result<(), Refused> {
-        let (size, now, digest) = (page.size(), self.started.elapsed(), self.digest(&page.key));
-        if size > self.capacity {
-            return Err(Refused::TooLarge);
-        }
-        let ledger = &mut *self.ledger.lock();
-        if ledger.history.overtook(ticket.oldest, &page) {
-            return Err(Refused::Overtaken);
-        }
-        self.catch_policy_up(ledger);
-        let replaced = self.pages.get(&page.key).and_then(|variants| {
-            let same = variants.iter().find(|other| other.variant == page.variant);
-            same.or(variants.first().filter(|_| variants.len() >= self.most_variants))?.slot.get().copied()
-        });
-        self.remove(ledger, replaced, &Cause::Replacement);
-        while ledger.totals.bytes + size > self.capacity {
-            let id = ledger.policy.evict(now).ok_or(Refused::TooLarge)?;
-            self.remove(ledger, [id], &Cause::Eviction);
-        }
-        let id = *page.slot.get_or_init(|| {
-            ledger.free.pop().unwrap_or_else(|| {
-                ledger.slots.push(None);
-                PageId(ledger.slots.len() as u32 - 1)
-            })
-        });
-        page.watches.iter().for_each(|watch| ledger.index.insert(id, watch));
-        ledger.newcomers.stored(id);
-        for session in &page.sessions {
-            ledger.sessions.entry(*session).or_default().insert(id);
-        }
-        let target = page_key(&page.key.target);
-        ledger.targets.insert((target, id));
-        ledger.record.arrived(&page, digest);
-        ledger.fallen.forget(&page.key);
-        let key = if page.is_shared() { target } else { digest };
-        ledger.policy.insert(id, PageInfo { key, route: page.route, size, cost: page.cost }, now);
-        ledger.totals.pages += 1;
-        ledger.totals.bytes += size;
-        ledger.slots[id.0 as usize] = Some(page.clone());
-        let mut variants = self.pages.entry(page.key.clone()).or_insert_with(|| Vec::with_capacity(1));
-        variants.push(page);
-        Ok(())
+    /// Whether any variant of the key is stored and fresh.
+    pub fn has(&self, key: &Key) -> bool {
+        self.pages.get(key).is_some_and(|variants| variants.iter().any(|page| page.is_fresh(Instant::now())))
     }
 
     /// Whether this very page is still stored.
@@ -217,27 +148,171 @@ impl Store {
         self.pages.get(&page.key).is_some_and(|variants| variants.iter().any(|other| Arc::ptr_eq(other, page)))
     }
 
-    pub fn select(&self, selector: &Selector) -> Vec<Arc<Page>> {
-        self.ledger.lock().select(selector).cloned().collect()
+    /// A hash of a whole key, which holds for as long as this store lives.
+    pub fn digest(&self, key: &Key) -> u64 {
+        self.pages.hasher().hash_one(key)
     }
 
-    pub fn totals(&self) -> Totals {
-        self.ledger.lock().totals
+    /// The shared page that a write dropped lately, if such pages are kept.
+    pub fn recently_dropped(&self, key: &Key, request: &HeaderMap) -> Option<Arc<Page>> {
+        self.state.lock().dropped.get(key, request)
+    }
+
+    /// The mirror of one of a page's bodies, which is made now if the page has become popular.
+    pub(crate) fn mirror<'a>(&self, page: &Page, content: &'a Content) -> Option<&'a Arc<Mirror>> {
+        self.mirrors.of(content, page.deserves_mirror())
+    }
+
+    /// Starts a fill.
+    pub fn begin(self: &Arc<Self>) -> Ticket {
+        let since = self.state.lock().history.begin();
+        Ticket { store: self.clone(), since, oldest: since }
+    }
+
+    /// The place in the history that a fill would get if it began now, to be read without a lock.
+    pub fn clock(&self) -> Arc<AtomicU64> {
+        self.state.lock().history.clock.clone()
+    }
+
+    /// Stores a fill's page unless something overtook it, and evicts others until all fit.
+    pub fn insert(&self, ticket: &Ticket, page: Arc<Page>) -> Result<(), Refused> {
+        let (size, digest) = (page.size(), self.digest(&page.key));
+        if size > self.capacity {
+            return Err(Refused::TooLarge);
+        }
+        let mut learner = self.learning.caught_up();
+        let mut removed = Removed::new();
+        let slot = {
+            let state = &mut *self.state.lock();
+            if state.history.overtook(ticket.oldest, &page) {
+                return Err(Refused::Overtaken);
+            }
+            let slot = *page.slot.get_or_init(|| learner.free_slot());
+            state.add(slot, page.clone(), &mut removed);
+            slot
+        };
+        learner.forget(&removed);
+        // The policy hears of the new page last, so that it cannot choose that one.
+        while self.totals().bytes > self.capacity
+            && let Some(victim) = learner.evict()
+        {
+            let before = removed.len();
+            self.state.lock().remove([victim], &Cause::Eviction, &mut removed);
+            learner.forget(&removed[before..]);
+        }
+        let key = if page.is_shared() { page_key(&page.key.target) } else { digest };
+        learner.insert(slot, page.born, PageInfo { key, route: page.route, size, cost: page.cost });
+        drop(learner);
+        self.drop_log.lock().arrived(&page, digest);
+        self.announce(&removed);
+        Ok(())
+    }
+
+    /// Drops the pages that a batch of changes matches. Until [`Self::visible`], no fill that it matches is stored.
+    pub fn apply(&self, batch: u64, changes: Vec<Change>) {
+        let causes = self.drop_log.lock().list(&changes);
+        self.remove_with(|state, removed| state.apply(batch, changes, &causes, removed));
+    }
+
+    /// Says that queries now see this batch and all before it.
+    pub fn visible(&self, batch: u64) {
+        let state = &mut *self.state.lock();
+        state.history.visible(batch);
+        state.doubts.visible = batch;
+        if state.totals.doubts > 0 {
+            self.became_visible.notify_one();
+        }
+    }
+
+    /// Drops the selected pages, those still being fetched included, and says how many were stored.
+    pub fn purge(&self, selector: Selector, cause: &Cause) -> u64 {
+        // A new mapping numbers its routes anew.
+        if let Cause::Reload = cause {
+            self.learning.caught_up().forget_routes();
+        }
+        self.remove_with(|state, removed| state.purge(selector, cause, removed))
+    }
+
+    /// Drops the personal pages of these session cookies.
+    pub(crate) fn end_sessions(&self, sessions: &[Secret]) {
+        if !sessions.is_empty() {
+            self.purge(Selector::Sessions(sessions.to_vec()), &Cause::Request);
+        }
+    }
+
+    /// Drops this very page, if it is still stored.
+    pub fn forget(&self, page: &Arc<Page>, cause: &Cause) {
+        self.remove_with(|state, removed| state.remove_page(page, cause, removed));
+    }
+
+    /// Evicts every page that has had no hit, and says how many.
+    pub fn evict_unused(&self) -> u64 {
+        self.sweep(&Cause::Eviction, |page| page.hits.load(Relaxed) == 0)
+    }
+
+    /// Waits for doubts whose changes queries can see. Each must be given to [`Self::settle`].
+    pub async fn doubts(&self) -> Vec<Doubt> {
+        loop {
+            let ready = self.state.lock().doubts.take_visible();
+            if !ready.is_empty() {
+                return ready;
+            }
+            self.became_visible.notified().await;
+        }
+    }
+
+    /// Ends a doubt, and drops its page unless the checks say to `keep` it.
+    pub fn settle(&self, doubt: &Doubt, keep: bool) {
+        self.remove_with(|state, removed| state.settle(doubt, keep, removed));
+    }
+
+    /// Removes every page that `goes` chooses, a batch at a time, and says how many.
+    fn sweep(&self, cause: &Cause, goes: impl Fn(&Page) -> bool) -> u64 {
+        let slots = self.state.lock().slot_count();
+        let batch = |first| {
+            self.remove_with(|state, removed| {
+                let chosen = state.slots_where(first..first + SWEEP_BATCH, &goes);
+                state.remove(chosen, cause, removed);
+            })
+        };
+        (0..slots).step_by(SWEEP_BATCH).map(batch).sum()
+    }
+
+    /// Runs a removal under the lock, tells the policy, the statistics and the listener after it, and counts the pages.
+    fn remove_with(&self, removal: impl FnOnce(&mut State, &mut Removed)) -> u64 {
+        let (mut state, mut removed) = (self.state.lock(), Removed::new());
+        removal(&mut state, &mut removed);
+        MutexGuard::unlock_fair(state);
+        self.learning.forget_soon(&removed);
+        self.announce(&removed);
+        removed.len() as u64
+    }
+
+    fn announce(&self, removed: &Removed) {
+        for (page, cause) in removed {
+            self.drop_log.lock().left(page, self.digest(&page.key), cause);
+            if let Some(listener) = self.listener.get() {
+                listener(page, cause);
+            }
+        }
     }
 }
 
-impl Ledger {
-    fn select<'a>(&'a self, selector: &'a Selector) -> impl Iterator<Item = &'a Arc<Page>> {
-        let candidates: Vec<PageId> = match selector {
-            Selector::Url { target, .. } | Selector::Unmapped { target, .. } => {
-                let key = page_key(target);
-                self.targets.range((key, PageId(0))..=(key, PageId(u32::MAX))).map(|(_, id)| *id).collect()
-            }
-            Selector::Sessions(sessions) => {
-                sessions.iter().filter_map(|session| self.sessions.get(session)).flatten().copied().collect()
-            }
-            _ => (0..self.slots.len() as u32).map(PageId).collect(),
-        };
-        candidates.into_iter().filter_map(|id| self.slots[id.0 as usize].as_ref()).filter(|page| selector.selects(page))
-    }
+#[test]
+fn only_pages_with_no_hit_are_evicted_as_unused_and_the_store_fills_again() {
+    use crate::eviction::{self, RouteId};
+    let capacity = 1 << 20;
+    let settings = Settings { capacity, most_variants: 16, keep_dropped: Duration::ZERO };
+    let store = Store::with_settings(settings, eviction::Settings::default().policy.build(capacity));
+    let insert = |number: usize| {
+        let page = Arc::new(Page::new(Key { target: format!("/{number}"), ..Key::default() }, RouteId(0)));
+        store.insert(&store.begin(), page.clone()).unwrap();
+        page
+    };
+    let pages = Vec::from_iter((0..600).map(insert));
+    pages.iter().step_by(100).for_each(|page| page.count_hit());
+    assert_eq!(store.evict_unused(), 594);
+    assert_eq!(Vec::from_iter((0..600).filter(|at| store.holds(&pages[*at]))), [0, 100, 200, 300, 400, 500]);
+    let last = Vec::from_iter((600..3000).map(insert)).pop().unwrap();
+    assert!(store.holds(&last) && store.totals().bytes <= capacity);
 }

@@ -17,38 +17,49 @@ use crate::{
     message::coding::Coding,
 };
 
-/// What a page costs besides its bytes: itself, and its entries in the map, the ledger and the policy.
+/// What a page costs besides its bytes: itself, and its entries in the map, the indexes and the policy.
 const OVERHEAD: usize = 1400;
 
+/// A response as it is stored, with all that says who may be given it and what ends it.
 #[derive(Debug)]
 pub struct Page {
+    /// The key under which it is stored.
     pub key: Key,
+    /// The request headers that the origin's `Vary` names, as its fill sent them.
     pub variant: Variant,
     /// The session cookies under which it was fetched.
     pub sessions: Vec<Secret>,
+    /// Who may be given it, if it is shared.
     pub audience: Audience,
     /// The settings that it was stored under. It is served under no others.
     pub generation: u64,
+    /// Its route, or for an unmapped page the one that was inferred for eviction.
     pub route: RouteId,
     /// Whether the binlog keeps it fresh. If not, the origin's headers alone say how long it lasts.
     pub mapped: bool,
+    /// A change that matches one of these ends it.
     pub watches: Vec<Watch>,
+    /// The queries that may clear it of such a change.
     pub checks: Checks,
+    /// The origin's status.
     pub status: StatusCode,
+    /// The origin's headers, as a hit sends them.
     pub headers: HeaderMap,
+    /// The body with no coding.
     pub body: Content,
     /// The body in each coding, the preferred one first.
     pub encoded: Vec<(Coding, Content)>,
-    /// For comparing it with another render.
+    /// A hash of it without its noise, by which it is compared with another render.
     pub digest: [u8; 16],
     /// When the origin was asked.
     pub born: Instant,
+    /// How long it may be served.
     pub life: Life,
     /// How long the origin took to render it.
     pub cost: Duration,
-    /// Up to [`Self::MOST_HITS`].
+    /// How many hits it has had, up to [`Self::MOST_HITS`].
     pub hits: AtomicU32,
-    /// Its place in the store's ledger.
+    /// Its place in the store, once it has one.
     pub slot: OnceLock<PageId>,
 }
 
@@ -56,23 +67,29 @@ pub struct Page {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Audience {
+    /// Visitors with no cookie that counts.
     Anonymous,
+    /// Logged-in visitors too.
     Sessions,
+    /// Visitors with any cookies.
     AnyCookies,
 }
 
+/// How long a page may be served.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Life {
     /// Its age at birth.
     pub age: Duration,
     /// How long after birth it is fresh.
     pub fresh: Duration,
-    /// How long after that it may be served while it is fetched again, and while the origin fails.
+    /// How long after it has expired it may be served while it is fetched again.
     pub while_revalidating: Duration,
+    /// How long after it has expired it may be served in place of an error.
     pub if_error: Duration,
 }
 
-/// The page holds the watch, and the index may hold a copy, in sets of its own.
+/// What a watch counts for against the store's size. The page holds the watch, and
+/// the index may hold a copy, in sets of its own.
 pub fn watch_size(watch: &Watch) -> usize {
     let columns = watch.columns.as_ref().map_or(0, |columns| 192 * columns.len().div_ceil(8));
     2 * (size_of::<Watch>() + watch.rows.heap_size() + columns) + 256
@@ -107,6 +124,7 @@ impl Page {
         }
     }
 
+    /// Counts one hit.
     pub fn count_hit(&self) {
         let hits = self.hits.load(Relaxed);
         if hits < Self::MOST_HITS {
@@ -114,10 +132,22 @@ impl Page {
         }
     }
 
+    /// Whether it has had enough hits for a mirror. The range ends, so that full mirrors are not asked for ever.
+    pub(super) fn deserves_mirror(&self) -> bool {
+        (5..Self::MOST_HITS).contains(&self.hits.load(Relaxed))
+    }
+
+    /// Whether it is a copy for everybody, and not for one session.
     pub fn is_shared(&self) -> bool {
         self.key.cookies.is_none()
     }
 
+    /// `None` outside the mapping.
+    pub(crate) fn mapped_route(&self) -> Option<RouteId> {
+        self.mapped.then_some(self.route)
+    }
+
+    /// Whether it may be served as a hit.
     pub fn is_fresh(&self, now: Instant) -> bool {
         self.is_within(Duration::ZERO, now)
     }

@@ -6,28 +6,41 @@ use regex::Regex;
 use super::{Page, Secret};
 use crate::eviction::RouteId;
 
+/// A set of pages. Where a host is `None`, it means every host.
 pub enum Selector {
+    /// Every page.
     All,
-    /// Every copy of a URL; without a host, on every host.
+    /// Every copy of a URL.
     Url {
+        /// The URL's host.
         host: Option<String>,
+        /// Its path and query.
         target: String,
     },
-    /// The same, unless the binlog keeps it fresh.
+    /// The copies of a URL that the binlog does not keep fresh.
     Unmapped {
+        /// The URL's host.
         host: Option<String>,
+        /// Its path and query.
         target: String,
     },
+    /// Every copy of many URLs.
     Matching {
+        /// Their host.
         host: Option<String>,
+        /// What their paths and queries match.
         targets: Regex,
     },
+    /// The pages of a mapped route.
     Route(RouteId),
+    /// The pages that watch a table.
     Table(Name),
+    /// The personal pages of these session cookies.
     Sessions(Vec<Secret>),
 }
 
 impl Selector {
+    /// Whether the page is in the set.
     pub fn selects(&self, page: &Page) -> bool {
         let on = |host: &Option<String>| {
             let same = |host: &String| {

@@ -3,7 +3,6 @@
 
 use foldhash::HashMap;
 
-use super::Store;
 use crate::eviction::{RouteId, Step};
 
 /// The visitors followed at once. One may take another's place.
@@ -35,12 +34,8 @@ impl Transitions {
             self.counts.retain(|_, count| *count > 0);
         }
     }
-}
 
-impl Store {
-    pub fn transitions(&self) -> HashMap<(RouteId, RouteId), u64> {
-        let ledger = &mut *self.ledger.lock();
-        self.catch_policy_up(ledger);
-        ledger.transitions.counts.clone()
+    pub fn counts(&self) -> HashMap<(RouteId, RouteId), u64> {
+        self.counts.clone()
     }
 }

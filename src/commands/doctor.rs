@@ -1,0 +1,73 @@
+//! `rowfresh doctor`: every check that `serve` would make, and the drift that it would put up with.
+
+use std::sync::Arc;
+
+use anyhow::{Context, ensure};
+use invalidator::Invalidator;
+use mapping::{Catalog, Change, Mapping};
+
+use crate::config::Config;
+
+/// Prints a line for each finding, going on past failures where it can. Fails if a check does.
+pub async fn run(config: Config) -> anyhow::Result<()> {
+    let mut failures = 0;
+    let mut report = |topic: &str, outcome: anyhow::Result<Vec<String>>| match outcome {
+        Ok(warnings) if warnings.is_empty() => println!("ok    {topic}"),
+        Ok(warnings) => warnings.iter().for_each(|warning| println!("warn  {topic}: {warning}")),
+        Err(error) => {
+            println!("FAIL  {topic}: {error:#}");
+            failures += 1;
+        }
+    };
+    report("origin", origin(&config).await);
+    if config.tls.is_some() {
+        report("tls", config.connection_settings().map(|_| Vec::new()));
+    }
+    if config.mapping.is_none() && matches!(config.database_url(), Ok(None)) {
+        report("database", Ok(vec!["there is none, so only the origin's headers say what is stored".into()]));
+    } else {
+        let database = database(&config).await;
+        let catalog = database.as_ref().ok().map(|(catalog, _)| catalog.clone());
+        report("database", database.map(|(_, advice)| advice));
+        report("mapping", mapping(&config, catalog.as_deref()));
+    }
+    ensure!(failures == 0, "{failures} of the checks failed");
+    Ok(())
+}
+
+async fn origin(config: &Config) -> anyhow::Result<Vec<String>> {
+    Ok(config.origin()?.ensure_up().await?.iter().map(|fault| format!("{fault:#}")).collect())
+}
+
+/// Opens the stream as well: only that proves that it can be read.
+async fn database(config: &Config) -> anyhow::Result<(Arc<Catalog>, Vec<String>)> {
+    let url = config.database_url()?.context("give --database")?;
+    let options = config.onlooker_options(&url);
+    let advice = invalidator::check(&options).await?.iter().map(ToString::to_string).collect();
+    Ok((Invalidator::start(options, Arc::new(drop)).await?.catalog(), advice))
+}
+
+fn mapping(config: &Config, catalog: Option<&Catalog>) -> anyhow::Result<Vec<String>> {
+    ensure!(config.mapping.is_some(), "give --mapping, from `prober map`");
+    let site = config.site()?;
+    let Some(catalog) = catalog else { return Ok(vec!["not compared with the database".into()]) };
+    site.check_against(catalog)?;
+    Ok(drift(&site.mapping, catalog).into_iter().map(|what| format!("{what}; run `prober map` again")).collect())
+}
+
+/// How the database differs from the one that was probed.
+fn drift(mapping: &Mapping, catalog: &Catalog) -> Vec<String> {
+    let mut found = Vec::new();
+    for (table, columns) in &catalog.tables {
+        let Some(probed) = mapping.tables.get(table) else {
+            let write = Change::Table { table: table.clone(), columns: None, why: mapping::Widening("drift") };
+            found.extend(mapping.widen(&write).map(|_| format!("`{table}` is new, so writes to it drop every page")));
+            continue;
+        };
+        let new = columns.iter().filter(|column| !probed.contains(*column));
+        found.extend(new.map(|column| format!("`{table}.{column}` is new, so its updates drop all the table's pages")));
+        let gone = probed.iter().filter(|column| !columns.contains(column));
+        found.extend(gone.map(|column| format!("`{table}.{column}` is gone")));
+    }
+    found
+}

@@ -1,0 +1,5 @@
+//! The commands that run once and exit, or that run beside a server.
+
+pub mod admin_client;
+pub mod doctor;
+pub mod tail;

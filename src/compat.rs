@@ -1,0 +1,45 @@
+//! Paths and signatures that an earlier release made public, kept so that its users' code still compiles.
+
+use std::{convert::Infallible, sync::Arc};
+
+use http::HeaderMap;
+use tokio::sync::mpsc;
+
+use crate::{
+    config::Config,
+    eviction::Policy,
+    store::{Cause, Key, Page, Store},
+};
+
+/// The former place of the commands that ask the admin port.
+pub mod admin {
+    /// See [`crate::Explain`] and [`crate::Purge`].
+    pub mod commands {
+        pub use crate::commands::admin_client::{Explain, Purge};
+    }
+}
+
+impl Store {
+    /// A store with the config's size and limits. The last argument can only be `None`.
+    pub fn new(config: &Config, policy: Box<dyn Policy>, _front: Option<Infallible>) -> Arc<Self> {
+        Self::with_settings(config.store_settings(), policy)
+    }
+
+    /// The keys of the shared pages that writes drop from now on. Those beyond `backlog` are lost.
+    #[deprecated(note = "the server tells its own workers of removals")]
+    pub fn watch_drops(&self, backlog: usize) -> mpsc::Receiver<Key> {
+        let (sender, receiver) = mpsc::channel(backlog);
+        self.on_removal(move |page, cause| {
+            if page.is_shared() && matches!(cause, Cause::Write(_)) {
+                let _ = sender.try_send(page.key.clone());
+            }
+        });
+        receiver
+    }
+
+    /// The former name of [`Self::recently_dropped`].
+    #[deprecated(note = "use `recently_dropped`")]
+    pub fn fallen(&self, key: &Key, request: &HeaderMap) -> Option<Arc<Page>> {
+        self.recently_dropped(key, request)
+    }
+}

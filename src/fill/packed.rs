@@ -1,0 +1,54 @@
+//! Hashing and compressing a body, which for a large one is too slow for a thread that serves hits.
+
+use std::sync::{Arc, LazyLock};
+
+use bytes::Bytes;
+use http::{HeaderMap, StatusCode};
+use tokio::{
+    runtime::{Builder, Runtime},
+    task::JoinHandle,
+};
+
+use super::render::digest;
+use crate::{
+    eviction::RouteId,
+    message::coding::{Coding, is_compressible},
+    setup::Setup,
+    store::{Content, Page},
+};
+
+/// One thread for each core. More would be no faster, and each thread that has compressed keeps megabytes from it.
+static PACKERS: LazyLock<Runtime> = LazyLock::new(|| {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    Builder::new_current_thread().max_blocking_threads(cores).build().expect("it has no driver that could fail")
+});
+
+pub struct Packed {
+    pub digest: [u8; 16],
+    pub body: Content,
+    /// In each coding that makes it smaller by more than a sixteenth.
+    pub encoded: Vec<(Coding, Content)>,
+}
+
+impl Packed {
+    /// The bodies of a page that the origin has confirmed.
+    pub fn of(page: &Page) -> Self {
+        Self { digest: page.digest, body: page.body.clone(), encoded: page.encoded.clone() }
+    }
+
+    pub fn start(
+        setup: Arc<Setup>,
+        route: Option<RouteId>,
+        status: StatusCode,
+        headers: HeaderMap,
+        body: Bytes,
+    ) -> JoinHandle<Self> {
+        PACKERS.spawn_blocking(move || {
+            let codings = if is_compressible(&headers, &body) { &setup.fills.compress[..] } else { &[] };
+            let encoded = codings.iter().map(|coding| (*coding, coding.encode(&body)));
+            let smaller = encoded.filter(|(_, packed)| packed.len() < body.len() - body.len() / 16);
+            let encoded = smaller.map(|(coding, packed)| (coding, packed.into())).collect();
+            Self { digest: digest(&setup, route, status, &headers, &body), body: body.into(), encoded }
+        })
+    }
+}

@@ -1,0 +1,192 @@
+//! The first step: a request is tidied, so that its key is made of exactly what the origin will see.
+
+use std::{hash::BuildHasher, net::IpAddr, sync::Arc, time::Instant};
+
+use http::{HeaderMap, HeaderValue, Method, StatusCode, Version, header, request::Parts};
+use hyper::body::{Body as _, Incoming};
+
+use super::cookies::Cookies;
+use crate::{
+    access_log::Entry,
+    eviction::RouteId,
+    fill::Order,
+    message::{
+        conditional::CONDITIONS,
+        forwarded::{self, Peer},
+        headers::strip_hop_by_hop,
+    },
+    reason::Reason,
+    setup::Setup,
+    site::Matched,
+    store::{Key, Page},
+};
+
+/// A classified request.
+pub struct Request {
+    pub head: Parts,
+    /// `None` if there is none, or once it has been sent on.
+    pub body: Option<Incoming>,
+    pub arrived: Instant,
+    /// Who connected to us.
+    pub peer: Peer,
+    /// The visitor's address, behind any trusted proxies.
+    pub client: IpAddr,
+    /// Whether a peer that is no trusted proxy claimed to speak for another. Only unsafe requests are examined.
+    pub untrusted_relay: bool,
+    pub cookies: Cookies,
+    /// The key of the shared copy.
+    pub key: Key,
+    /// `None` outside the mapping, and until the look-up has needed it.
+    pub route: Option<Matched>,
+    pub log_entry: Option<Entry>,
+}
+
+pub fn classify(request: http::Request<Incoming>, peer: Peer, setup: &Setup) -> Request {
+    let (mut head, body) = request.into_parts();
+    tracing::debug!(method = %head.method, path = head.uri.path(), "classify");
+    let headers = &mut head.headers;
+    strip_hop_by_hop(headers);
+    if let Some(host) = head.uri.authority().and_then(|host| HeaderValue::from_str(host.as_str()).ok()) {
+        headers.insert(header::HOST, host);
+    }
+    let proxies = &setup.requests.trusted_proxies;
+    let untrusted_relay = !head.method.is_safe() && forwarded::is_relayed(headers) && !proxies.contains(peer.address);
+    let (client, forwarding) = forwarded::believe(headers, peer, proxies);
+    let target = setup.site.key_target(head.uri.path_and_query().map_or("/", |target| target.as_str()));
+    Request {
+        key: Key { host: headers.get(header::HOST).cloned(), target, forwarding, cookies: None },
+        cookies: Cookies::of(headers, &setup.site),
+        log_entry: setup.access_log.as_ref().map(|log| log.begin(&head, client)),
+        body: (!body.is_end_stream()).then_some(body),
+        head,
+        arrived: Instant::now(),
+        peer,
+        client,
+        untrusted_relay,
+        route: None,
+    }
+}
+
+impl Request {
+    pub fn route_id(&self) -> Option<RouteId> {
+        self.route.as_ref().map(|route| route.id)
+    }
+
+    pub fn is_logged_in(&self) -> bool {
+        !self.cookies.sessions.is_empty()
+    }
+
+    /// When it stops waiting for other fills and for its turn at the origin.
+    pub fn deadline(&self, setup: &Setup) -> Instant {
+        self.arrived + setup.requests.queue_timeout
+    }
+
+    /// Whether its connection carries a body's bytes as they are, and so can send them from a file.
+    pub fn takes_mirror(&self) -> bool {
+        !self.peer.secure && self.head.version != Version::HTTP_2
+    }
+
+    /// The order that fills this visitor's page.
+    pub fn order(&self, expired: Option<Arc<Page>>) -> Order {
+        Order {
+            key: self.personal_key().unwrap_or_else(|| self.key.clone()),
+            headers: self.fill_headers(),
+            route: self.route.clone(),
+            sessions: self.cookies.sessions.clone(),
+            expired,
+        }
+    }
+
+    /// Why the request gets no answer but ours.
+    pub fn fault(&self, setup: &Setup) -> Option<(StatusCode, &'static str)> {
+        let hosts = self.head.headers.get_all(header::HOST).iter().count();
+        if self.sent_target().len() > setup.requests.longest_url {
+            Some((StatusCode::URI_TOO_LONG, "The URL is too long.\n"))
+        } else if hosts > 1 || (hosts == 0 && self.head.version != Version::HTTP_10) {
+            Some((StatusCode::BAD_REQUEST, "Send one Host header.\n"))
+        } else if self.head.method == Method::CONNECT {
+            Some((StatusCode::METHOD_NOT_ALLOWED, "This is not a forward proxy.\n"))
+        } else {
+            None
+        }
+    }
+
+    /// Why the store may have nothing to do with the request, whatever its route.
+    pub fn bypass(&self) -> Option<Reason> {
+        let has = |name| self.head.headers.contains_key(name);
+        if !matches!(self.head.method, Method::GET | Method::HEAD) {
+            Some(Reason::Method)
+        } else if has(header::AUTHORIZATION) {
+            Some(Reason::Authorization)
+        } else if self.body.is_some()
+            || has(header::UPGRADE)
+            || has(header::IF_MATCH)
+            || has(header::IF_UNMODIFIED_SINCE)
+        {
+            Some(Reason::Request)
+        } else {
+            None
+        }
+    }
+
+    pub fn sent_target(&self) -> &str {
+        self.head.uri.path_and_query().map_or("/", |target| target.as_str())
+    }
+
+    /// Whether the URL has parameters that the key ignores.
+    pub fn is_tracked(&self) -> bool {
+        self.sent_target().len() != self.key.target.len()
+    }
+
+    /// Whether the response is a redirect, and the request has ignored parameters.
+    /// A redirect made without the tracking parameters would lose them, or loop if it is there to add them.
+    pub fn would_lose_tracking(&self, response: &HeaderMap) -> bool {
+        self.is_tracked() && response.contains_key(header::LOCATION)
+    }
+
+    pub fn host(&self) -> Option<String> {
+        self.key.host.as_ref().map(|host| String::from_utf8_lossy(host.as_bytes()).into())
+    }
+
+    /// The key of this visitor's own copy, if the visitor has a session.
+    pub fn personal_key(&self) -> Option<Key> {
+        self.is_logged_in().then(|| Key { cookies: Some(self.cookies.secret()), ..self.key.clone() })
+    }
+
+    /// A number that tells visitors apart: by the session, or else by address and agent.
+    pub fn visitor(&self) -> u64 {
+        let hasher = foldhash::fast::FixedState::default();
+        match self.cookies.sessions.first() {
+            Some(session) => hasher.hash_one(session),
+            None => hasher.hash_one((self.client, self.head.headers.get(header::USER_AGENT))),
+        }
+    }
+
+    /// The headers with which the request goes to the origin as it is.
+    pub fn onward_headers(&self) -> HeaderMap {
+        let mut headers = self.head.headers.clone();
+        // HTTP/2 may split the cookies over many lines, and HTTP/1 may not.
+        let lines: Vec<_> = self.head.headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
+        if lines.len() > 1 {
+            let line = HeaderValue::from_bytes(&lines.join(&b"; "[..])).expect("the bytes came from a header");
+            headers.insert(header::COOKIE, line);
+        }
+        forwarded::add_peer(&mut headers, self.peer.address);
+        headers
+    }
+
+    /// The headers that ask for the whole page, uncompressed.
+    pub fn whole_page_headers(&self) -> HeaderMap {
+        let mut headers = self.onward_headers();
+        CONDITIONS.into_iter().for_each(|name| drop(headers.remove(name)));
+        headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
+        headers
+    }
+
+    /// The same, with no cookie that the key does not hold.
+    pub fn fill_headers(&self) -> HeaderMap {
+        let mut headers = self.whole_page_headers();
+        self.cookies.rewrite(&mut headers);
+        headers
+    }
+}

@@ -1,0 +1,138 @@
+//! The path of a request. Each state has a file and a function of its name:
+//!
+//! ```text
+//! classify ──► look up ──► deliver                  a hit
+//!                │ ▲
+//!                ├─┴─ wait                          another request is filling the key
+//!                ├──► fill ──► deliver              a miss
+//!                ├──► pass ──► deliver              the store has no part in it
+//!                └──► shadow ──► deliver            a hit, but shadow mode is on
+//! ```
+
+mod answer;
+mod classify;
+mod cookies;
+mod deliver;
+mod fill;
+mod look_up;
+mod observers;
+mod pass;
+mod purge;
+mod respond;
+mod settle;
+mod shadow;
+mod wait;
+
+use std::sync::{
+    Arc,
+    atomic::{AtomicU64, Ordering::Relaxed},
+};
+
+use futures_util::future::BoxFuture;
+use http::Response;
+use hyper::body::Incoming;
+use tracing::Instrument;
+
+pub use self::observers::{Observers, Sample, Sampler, Seen};
+use self::{answer::Answer, classify::Request};
+use crate::{
+    audits::Audits,
+    fill::{Filler, Leader, Order, WritePermit},
+    freshness::Freshness,
+    front::Front,
+    message::{body::Body, forwarded::Peer},
+    origin,
+    reason::Reason,
+    setup::{CurrentSetup, Setup},
+    store::{Mirror, Page, Store},
+};
+
+/// Answers requests.
+pub struct Handler {
+    setup: Arc<CurrentSetup>,
+    store: Arc<Store>,
+    freshness: Arc<Freshness>,
+    audits: Arc<Audits>,
+    filler: Arc<Filler>,
+    front: Option<Arc<Front>>,
+    observers: Observers,
+}
+
+/// A response, or the promise of one.
+pub enum Handled {
+    /// A hit is answered at once, with no future to allocate. Its body may be sent from the mirror.
+    Now(Response<Body>, Option<Arc<Mirror>>),
+    Later(BoxFuture<'static, Response<Body>>),
+}
+
+/// The state that a request goes to next, with what that state needs.
+enum Step {
+    /// The request has already waited for `waits` other fills of its key.
+    Wait {
+        leader: Leader,
+        waits: usize,
+    },
+    /// Without a permit, others do not wait for this fill.
+    Fill {
+        order: Box<Order>,
+        permit: Option<WritePermit>,
+    },
+    Pass(Reason),
+    /// The page would have been a hit.
+    Shadow(Arc<Page>),
+    Deliver(Answer),
+}
+
+impl Handler {
+    pub fn new(
+        setup: Arc<CurrentSetup>,
+        store: Arc<Store>,
+        freshness: Arc<Freshness>,
+        audits: Arc<Audits>,
+        filler: Arc<Filler>,
+        front: Option<Arc<Front>>,
+        observers: Observers,
+    ) -> Self {
+        Self { setup, store, freshness, audits, filler, front, observers }
+    }
+
+    pub fn handle(self: &Arc<Self>, request: http::Request<Incoming>, peer: Peer) -> Handled {
+        static COUNT: AtomicU64 = AtomicU64::new(1);
+        let span = tracing::debug_span!("request", number = COUNT.fetch_add(1, Relaxed));
+        let (_entered, setup) = (span.enter(), self.setup.load());
+        let mut request = classify::classify(request, peer, &setup);
+        match look_up::look_up(self, &setup, &mut request) {
+            Step::Deliver(mut answer) => {
+                let mirror = answer.mirror.take();
+                Handled::Now(deliver::deliver(self, &setup, &mut request, answer), mirror)
+            }
+            step => {
+                let (handler, setup) = (self.clone(), arc_swap::Guard::into_inner(setup));
+                let response = async move {
+                    let outcome = handler.advance(&setup, &mut request, step).await;
+                    let answer = deliver::instead_of_failure(&handler, &setup, &request, outcome);
+                    deliver::deliver(&handler, &setup, &mut request, answer)
+                };
+                Handled::Later(Box::pin(response.instrument(span.clone())))
+            }
+        }
+    }
+
+    /// Takes a request from state to state until it has an answer.
+    async fn advance(
+        &self,
+        setup: &Arc<Setup>,
+        request: &mut Request,
+        mut step: Step,
+    ) -> Result<Answer, origin::Error> {
+        loop {
+            step = match step {
+                Step::Wait { leader, waits } => wait::wait(self, setup, request, leader, waits).await?,
+                Step::Fill { order, permit } => fill::fill(self, setup, request, *order, permit).await?,
+                Step::Pass(reason) => Step::Deliver(pass::pass(self, setup, request, reason).await?),
+                Step::Shadow(page) => Step::Deliver(shadow::shadow(self, setup, request, page).await?),
+                Step::Deliver(answer) => return Ok(answer),
+            }
+        }
+    }
+}

@@ -1,0 +1,59 @@
+//! What the store is told and asked that has no bearing on which page is served: browsing, and statistics.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use foldhash::HashMap;
+use mapping::Name;
+
+use super::{
+    Page, Selector, Store, Suspect, Totals, Write,
+    drop_log::{Departure, Renders},
+};
+use crate::eviction::{Hint, RouteId, Step};
+
+impl Store {
+    /// Tells the eviction policy of a request, and of the page that it hit.
+    pub fn saw(&self, step: Step, hit: Option<&Page>) {
+        self.learning.saw(step, hit);
+    }
+
+    /// Whether a hinted page is worth fetching: the policy would keep it, or there is room to spare.
+    pub fn hint(&self, hint: &Hint) -> bool {
+        self.learning.would_keep(hint) || self.totals().bytes < self.capacity / 10 * 9
+    }
+
+    /// How often visitors went straight from one route to another.
+    pub fn transitions(&self) -> HashMap<(RouteId, RouteId), u64> {
+        self.learning.caught_up().transitions()
+    }
+
+    /// The stored pages that a purge with this selector would drop.
+    pub fn select(&self, selector: &Selector) -> Vec<Arc<Page>> {
+        self.state.lock().select(selector).cloned().collect()
+    }
+
+    /// What is stored now, and what has left since the start.
+    pub fn totals(&self) -> Totals {
+        self.state.lock().totals
+    }
+
+    /// Names the column that tells each table's rows apart, so that the statistics count its writes by key.
+    pub fn name_keys(&self, keys: BTreeMap<Name, Name>) {
+        self.drop_log.lock().keys = keys;
+    }
+
+    /// The latest writes, the newest first.
+    pub fn writes(&self) -> Vec<Arc<Write>> {
+        self.drop_log.lock().writes()
+    }
+
+    /// When and why the shared page at this path and query last left.
+    pub fn last_departure(&self, target: &str) -> Option<Departure> {
+        self.drop_log.lock().last_departure(target)
+    }
+
+    /// The writes whose dropped pages came back the same, the most wasteful first.
+    pub fn suspects(&self) -> Vec<(Suspect, Renders)> {
+        self.drop_log.lock().suspects()
+    }
+}

@@ -1,0 +1,6 @@
+//! The tasks that run in the background for as long as the server does.
+
+pub mod auditor;
+pub mod health;
+pub mod memory;
+pub mod prefetcher;
