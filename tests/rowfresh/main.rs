@@ -10,6 +10,7 @@ mod prefetch;
 mod privacy;
 mod prober;
 mod races;
+mod releases;
 mod reload;
 mod rig;
 mod shadow;
