@@ -10,7 +10,7 @@ use std::{
 
 use anyhow::{Context, ensure};
 use futures_util::future::join_all;
-use http::{HeaderMap, HeaderName, HeaderValue, Method};
+use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 use parking_lot::Mutex;
 use tokio::{
     sync::Notify,
@@ -18,10 +18,11 @@ use tokio::{
 };
 use url::Url;
 
-use crate::{eviction::page_key, store::Page};
+use crate::{eviction::page_key, message::directives::Directives, store::Page};
 
 const SURROGATE_KEY: HeaderName = HeaderName::from_static("surrogate-key");
 const SURROGATE_CONTROL: HeaderName = HeaderName::from_static("surrogate-control");
+const CDN_CACHE_CONTROL: HeaderName = HeaderName::from_static("cdn-cache-control");
 /// The tag that every page has.
 const ALL: &str = "rowfresh";
 /// With more than this waiting, everything is purged instead.
@@ -105,6 +106,21 @@ impl Tags {
     }
 }
 
+/// Says so in each header that a front may go by. Varnish reads `Surrogate-Control`. Fastly takes only a lifetime from
+/// that, and passes what `Cache-Control` calls private. Cloudflare goes by `CDN-Cache-Control` before either.
+fn forbid_storing(headers: &mut HeaderMap) {
+    let for_shared_caches =
+        |directive: &String| ["public", "private", "s-maxage"].iter().any(|name| directive.starts_with(name));
+    let directives =
+        Directives::of(headers).spelt().filter(|directive| !for_shared_caches(directive)).collect::<Vec<_>>();
+    let private = ["private".to_owned()].into_iter().chain(directives).collect::<Vec<_>>().join(", ");
+    headers.insert(header::CACHE_CONTROL, private.try_into().unwrap_or(HeaderValue::from_static("private, no-store")));
+    headers.remove(SURROGATE_KEY);
+    for name in [SURROGATE_CONTROL, CDN_CACHE_CONTROL] {
+        headers.insert(name, HeaderValue::from_static("no-store"));
+    }
+}
+
 fn tag(page: u64) -> String {
     format!("{ALL}-{page:016x}")
 }
@@ -134,13 +150,14 @@ impl Front {
     /// never purge.
     pub fn label(&self, headers: &mut HeaderMap, held: Option<&Page>) {
         let Some(page) = held.filter(|page| page.is_shared()) else {
-            headers.insert(SURROGATE_CONTROL, HeaderValue::from_static("no-store"));
-            return;
+            return forbid_storing(headers);
         };
         let until = page.life.age + page.life.fresh.min(page.born.elapsed().saturating_add(self.settings.lifetime));
         let value = |text: String| HeaderValue::try_from(text).expect("it is letters and digits");
         headers.insert(SURROGATE_KEY, value(format!("{ALL} {}", tag(page_key(&page.key.target)))));
         headers.insert(SURROGATE_CONTROL, value(format!("max-age={}", until.as_secs())));
+        // A CDN that reads this header does not purge by Surrogate-Key, and must not keep the page.
+        headers.insert(CDN_CACHE_CONTROL, HeaderValue::from_static("no-store"));
     }
 
     pub fn withdraw(&self, page: &Page) {

@@ -46,6 +46,8 @@ mod access_log;
 
 mod counters;
 
+mod row_keys;
+
 mod database;
 
 mod origin;

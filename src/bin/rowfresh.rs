@@ -73,7 +73,9 @@ async fn run(command: Command) -> anyhow::Result<()> {
 }
 
 fn start_log(format: LogFormat) {
-    let filter = EnvFilter::try_from_env("ROWFRESH_LOG").unwrap_or_else(|_| EnvFilter::new("info,sqlx=error"));
+    // Libraries stay quiet at any level unless the variable names them: their details would bury a request's steps.
+    let wanted = std::env::var("ROWFRESH_LOG").unwrap_or_else(|_| "info".into());
+    let filter = EnvFilter::new(format!("hyper_util=off,h2=off,reqwest=off,rustls=off,sqlx=off,{wanted}"));
     let log = tracing_subscriber::fmt().with_env_filter(filter).with_target(false).with_writer(std::io::stderr);
     match format {
         LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).init(),
@@ -92,6 +94,10 @@ async fn serve(flags: Flags) -> anyhow::Result<()> {
         tokio::select! {
             _ = interrupt.recv() => break,
             _ = terminate.recv() => break,
+            error = server.failure() => {
+                server.stop().await;
+                return Err(error);
+            }
             _ = hang_up.recv() => {}
         }
         if let Err(error) = async { server.reload(flags.clone().into_config()?).await }.await {

@@ -6,7 +6,13 @@ use anyhow::{Context, ensure};
 use invalidator::Invalidator;
 use mapping::{Catalog, Change, Mapping};
 
-use crate::config::Config;
+use crate::{
+    access_log::AccessLog,
+    config::Config,
+    edges::{admin, listen},
+    front::Front,
+    workers::prefetcher,
+};
 
 /// Prints a line for each finding, going on past failures where it can. Fails if a check does.
 pub async fn run(config: Config) -> anyhow::Result<()> {
@@ -19,6 +25,7 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
             failures += 1;
         }
     };
+    report("config", settings(&config).await);
     report("origin", origin(&config).await);
     if config.tls.is_some() {
         report("tls", config.connection_settings().map(|_| Vec::new()));
@@ -33,6 +40,34 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
     }
     ensure!(failures == 0, "{failures} of the checks failed");
     Ok(())
+}
+
+/// Reads every file that `serve` would, and tries its addresses. One that is in use may be a running server's.
+async fn settings(config: &Config) -> anyhow::Result<Vec<String>> {
+    let mut warnings = config.warnings();
+    let admin = admin::checked_address(config.admin.as_deref(), config.admin_token()?.is_some()).await?;
+    let addresses = [
+        ("--listen", config.listen.as_deref()),
+        ("[tls] listen", config.tls.as_ref().map(|tls| tls.listen.as_str())),
+        ("--admin", admin.as_deref()),
+        ("--tap", config.tap.as_deref()),
+    ];
+    for (setting, address) in addresses.into_iter().filter_map(|(setting, address)| Some((setting, address?))) {
+        match listen::bind(setting, address).await {
+            Err(error) if error.is_in_use() => {
+                warnings.push(format!("{address} is in use, perhaps by a running rowfresh"))
+            }
+            bound => drop(bound?),
+        }
+    }
+    if config.listen.is_none() {
+        warnings.push("`serve` will need --listen too".into());
+    }
+    config.check_pairs()?;
+    config.front.as_ref().map(Front::new).transpose()?;
+    config.access_log.as_deref().map(AccessLog::open).transpose()?;
+    prefetcher::new(&config.prefetch, config.patterns()?.as_ref())?;
+    Ok(warnings)
 }
 
 async fn origin(config: &Config) -> anyhow::Result<Vec<String>> {
@@ -52,7 +87,8 @@ fn mapping(config: &Config, catalog: Option<&Catalog>) -> anyhow::Result<Vec<Str
     let site = config.site()?;
     let Some(catalog) = catalog else { return Ok(vec!["not compared with the database".into()]) };
     site.check_against(catalog)?;
-    Ok(drift(&site.mapping, catalog).into_iter().map(|what| format!("{what}; run `prober map` again")).collect())
+    let drift = drift(&site.mapping, catalog).into_iter().map(|what| format!("{what}; run `prober map` again"));
+    Ok(drift.chain(site.idle_rules(catalog)).collect())
 }
 
 /// How the database differs from the one that was probed.

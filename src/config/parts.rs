@@ -2,12 +2,15 @@
 
 use anyhow::{Context, bail, ensure};
 
+use bytesize::ByteSize;
+
 use super::Config;
 use crate::{
     access_log::AccessLog,
     counters::{Counters, UNMAPPED},
     edges::listen,
     origin::{self, Origin},
+    prefetch::patterns::Patterns,
     setup::{FillSettings, RequestSettings, Setup},
     site::{self, Site},
     store::{self, Secret},
@@ -19,6 +22,33 @@ const SHORTEST_TOKEN: usize = 16;
 impl Config {
     pub(crate) fn listen_address(&self) -> anyhow::Result<&str> {
         self.listen.as_deref().context("no address to listen on; give --listen, such as 127.0.0.1:8080")
+    }
+
+    /// Refuses a setting that is of no use without another.
+    pub(crate) fn check_pairs(&self) -> anyhow::Result<()> {
+        match (self.database.is_some() || self.database_file.is_some(), &self.mapping) {
+            (false, Some(_)) => bail!("nothing would keep mapped pages fresh; give --database as well as --mapping"),
+            (true, None) => bail!("nothing says which pages a write changes; give --mapping, from `prober map`"),
+            (false, None) if self.tap.is_some() => {
+                bail!("the tap has nowhere to lead; give --database and --mapping too")
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// The settings that are allowed, and hardly ever meant.
+    pub(crate) fn warnings(&self) -> Vec<String> {
+        let sizes = [("size", self.size, ByteSize::mib(1)), ("max_page_size", self.max_page_size, ByteSize::kib(4))];
+        let tiny = sizes.into_iter().filter(|(_, size, least)| size < least);
+        tiny.map(|(key, size, _)| {
+            format!("{key} is only {} bytes, which few pages fit; give it a unit, as in 256MiB", size.as_u64())
+        })
+        .collect()
+    }
+
+    /// Reads the pattern file.
+    pub(crate) fn patterns(&self) -> anyhow::Result<Option<Patterns>> {
+        self.eviction.patterns.as_deref().map(Patterns::load).transpose()
     }
 
     pub(crate) fn store_settings(&self) -> store::Settings {
@@ -81,11 +111,7 @@ impl Config {
 
     /// Opens the access log. It does not ask whether the origin is up.
     pub(crate) fn setup(&self, site: Site, generation: u64, counters: &Counters) -> anyhow::Result<Setup> {
-        match (self.database.is_some() || self.database_file.is_some(), &self.mapping) {
-            (false, Some(_)) => bail!("nothing would keep mapped pages fresh; give --database as well as --mapping"),
-            (true, None) => bail!("nothing says which pages a write changes; give --mapping, from `prober map`"),
-            _ => {}
-        }
+        self.check_pairs()?;
         let routes = site.mapping.routes.iter().map(|route| route.route.as_str()).chain([UNMAPPED]);
         Ok(Setup {
             generation,

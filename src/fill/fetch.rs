@@ -21,14 +21,14 @@ use crate::{
 };
 
 pub async fn fetch(filler: &Filler, setup: &Arc<Setup>, order: Order) -> Result<Filled, origin::Error> {
-    let Order { key, mut headers, route: matched, sessions, expired } = order;
+    let Order { key, mut headers, route: matched, sessions, expired, keep } = order;
     let (route, personal) = (matched.as_ref().map(|matched| matched.id), key.cookies.is_some());
     // A mapped page is always rendered: the origin's validators need not cover all that the page depends on.
     let expired = expired.filter(|expired| !expired.mapped && !setup.shadow);
     headers.extend(expired.iter().flat_map(|expired| validators(&expired.headers)));
 
     let (mut ticket, born) = (filler.store.begin(), Instant::now());
-    let watching = matched.map(|matched| filler.watcher.begin(matched, personal, &mut headers));
+    let watching = matched.filter(|_| keep).map(|matched| filler.watcher.begin(matched, personal, &mut headers));
     let (mut head, body) = render(setup, &key, &headers).await?.into_parts();
     tracing::debug!(status = head.status.as_u16(), "the origin answered");
     let confirmed = expired.filter(|_| head.status == StatusCode::NOT_MODIFIED);
@@ -89,6 +89,9 @@ pub async fn fetch(filler: &Filler, setup: &Arc<Setup>, order: Order) -> Result<
         slot: OnceLock::new(),
         key: key.detached(),
     });
+    if !keep {
+        return Ok(Filled::Page(page, Reason::Binlog));
+    }
     let reason = match filler.store.insert(&ticket, page.clone()) {
         Ok(()) if confirmed.is_some() => Reason::Revalidated,
         Ok(()) => Reason::Stored,

@@ -4,6 +4,7 @@
 //! [`watches`] say what it depends on, and offers the page to the store.
 
 mod fetch;
+mod late;
 mod limit;
 mod locks;
 mod packed;
@@ -20,7 +21,7 @@ use std::{
 use http::{HeaderMap, Response};
 use mapping::{Anonymous, Session};
 
-use self::{limit::FillLimit, locks::CacheLocks};
+use self::{late::LateRenders, limit::FillLimit, locks::CacheLocks};
 pub use self::{
     limit::Turn,
     locks::{Leader, Report, WritePermit},
@@ -55,6 +56,8 @@ pub struct Order {
     pub sessions: Vec<Secret>,
     /// The expired page that it is to replace.
     pub expired: Option<Arc<Page>>,
+    /// False while the stream is lost or late: the page is rendered, and not offered to the store.
+    pub keep: bool,
 }
 
 /// What came of a fill.
@@ -71,6 +74,7 @@ pub struct Filler {
     audits: Arc<Audits>,
     watcher: Watcher,
     locks: CacheLocks,
+    late: LateRenders,
     limit: FillLimit,
     uncacheable: Uncacheable,
 }
@@ -78,7 +82,7 @@ pub struct Filler {
 impl Order {
     /// An order for a shared page that is not stored.
     pub fn shared(key: Key, headers: HeaderMap, route: Option<Matched>) -> Self {
-        Self { key, headers, route, sessions: Vec::new(), expired: None }
+        Self { key, headers, route, sessions: Vec::new(), expired: None, keep: true }
     }
 }
 
@@ -91,7 +95,7 @@ impl Filler {
         most_fills: usize,
     ) -> Self {
         let (locks, limit, uncacheable) = (CacheLocks::default(), FillLimit::new(most_fills), Uncacheable::default());
-        Self { store, freshness, audits, watcher, locks, limit, uncacheable }
+        Self { store, freshness, audits, watcher, locks, late: LateRenders::default(), limit, uncacheable }
     }
 
     /// Why no page of a mapped route may be stored now, for visitors with a session or for those without.
@@ -131,7 +135,8 @@ impl Filler {
     }
 
     pub fn report(&self) -> Report {
-        self.locks.report()
+        let (Report { keys, waiting }, late) = (self.locks.report(), self.late.counts());
+        Report { keys: keys + late.0, waiting: waiting + late.1 }
     }
 
     /// Waits until `deadline` for a turn at the origin, and fills. The fill goes on if its caller is dropped, since
@@ -145,6 +150,38 @@ impl Filler {
     ) -> Result<Filled, origin::Error> {
         let turn = self.limit.turn(order.route.is_some(), deadline).await?;
         self.spawn(setup, order, permit, turn).await?
+    }
+
+    /// Renders a page while the stream is lost or late, or takes another request's render that began after `arrived`.
+    pub async fn render_late(
+        self: &Arc<Self>,
+        setup: &Arc<Setup>,
+        order: Order,
+        arrived: Instant,
+        deadline: Instant,
+    ) -> Result<Filled, origin::Error> {
+        let (place, order) = (self.late.join(&order.key), Order { keep: false, ..order });
+        let mut latest =
+            tokio::time::timeout_at(deadline.into(), place.latest.lock()).await.map_err(|_| origin::Error::Busy)?;
+        let suits = |page: &&Arc<Page>| page.generation == setup.generation && page.variant.suits(&order.headers);
+        if let Some(page) = latest.as_ref().filter(|page| page.born >= arrived).filter(suits) {
+            return Ok(Filled::Page(page.clone(), Reason::Binlog));
+        }
+        // Nobody could share this render, so nobody need wait for it.
+        if self.last_refusal(&order.key).is_some() {
+            drop(latest);
+            return self.fill(setup, order, None, deadline).await;
+        }
+        let filled = self.fill(setup, order, None, deadline).await?;
+        if let Filled::Page(page, _) = &filled {
+            *latest = Some(page.clone());
+        }
+        Ok(filled)
+    }
+
+    /// Waits for a turn among the mapped fills, for a request that passes in place of one.
+    pub async fn turn(&self, deadline: Instant) -> Result<Turn, origin::Error> {
+        self.limit.turn(true, deadline).await
     }
 
     /// Fills a page that no visitor waits for, unless it is being filled already or the origin is busy.
@@ -176,7 +213,7 @@ impl Filler {
     fn learn_from(&self, key: &Key, expired: Option<Arc<Page>>, filled: &Filled) {
         match filled {
             Filled::Page(_, Reason::Stored | Reason::Revalidated) => self.remember(key, None),
-            Filled::Page(_, Reason::Overtaken) => {}
+            Filled::Page(_, Reason::Overtaken | Reason::Binlog) => {}
             // An error says nothing of what the URL will give next.
             Filled::Through(response, _) if response.status().is_server_error() => {}
             Filled::Page(_, reason) | Filled::Through(_, reason) => {

@@ -29,6 +29,15 @@ impl Directives {
         Self(directives)
     }
 
+    /// Each directive, as it would stand in the header.
+    pub fn spelt(&self) -> impl Iterator<Item = String> {
+        self.0.iter().filter(|(name, _)| !name.is_empty()).map(|(name, value)| match value.as_str() {
+            "" => name.clone(),
+            _ if value.bytes().all(|byte| byte.is_ascii_alphanumeric()) => format!("{name}={value}"),
+            _ => format!("{name}=\"{value}\""),
+        })
+    }
+
     pub fn has(&self, name: &str) -> bool {
         self.0.iter().any(|(other, _)| other == name)
     }

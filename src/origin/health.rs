@@ -2,7 +2,7 @@
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use anyhow::{bail, ensure};
+use anyhow::{Context, bail, ensure};
 use futures_util::future::join_all;
 use http::{Request, Uri, header};
 use tokio::{net::TcpStream, time::timeout};
@@ -63,8 +63,12 @@ impl Origin {
     async fn examine(&self, server: &Server) -> anyhow::Result<()> {
         let Some(path) = &self.settings.health_path else {
             let host = server.base.host().unwrap_or_default().trim_matches(['[', ']']);
-            TcpStream::connect((host, server.base.port_u16().unwrap_or(if server.is_secure() { 443 } else { 80 })))
-                .await?;
+            let port = server.base.port_u16().unwrap_or(if server.is_secure() { 443 } else { 80 });
+            let stream = TcpStream::connect((host, port)).await?;
+            if server.is_secure() {
+                let handshake = self.tls.connect(host.to_owned().try_into()?, stream).await;
+                handshake.context("TLS failed; check the scheme, and origin_ca for a private certificate")?;
+            }
             return Ok(());
         };
         let mut request = Request::get(format!("{}{}", server.base, path.trim_start_matches('/')));

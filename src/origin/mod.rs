@@ -23,6 +23,7 @@ use hyper_util::{
     client::legacy::{Client, connect::HttpConnector},
     rt::{TokioExecutor, TokioTimer},
 };
+use tokio_rustls::TlsConnector;
 
 pub use self::{error::Error, upload::Upload};
 use self::{health::Server, reused::ReusedConnections};
@@ -60,6 +61,8 @@ pub struct Origin {
     settings: Settings,
     turn: AtomicUsize,
     client: Client<HttpsConnector<HttpConnector>, Upload>,
+    /// For health checks that only connect.
+    tls: TlsConnector,
     reused: ReusedConnections,
     /// Each request that awaits its answer holds a clone.
     sending: Arc<()>,
@@ -75,7 +78,7 @@ impl Origin {
         tcp.enforce_http(false);
         tcp.set_nodelay(true);
         tcp.set_connect_timeout(Some(CONNECT_TIMEOUT));
-        let connector = HttpsConnectorBuilder::new().with_tls_config(tls).https_or_http().enable_http1();
+        let connector = HttpsConnectorBuilder::new().with_tls_config(tls.clone()).https_or_http().enable_http1();
         let client = Client::builder(TokioExecutor::new())
             .pool_timer(TokioTimer::new())
             .pool_idle_timeout(IDLE_TIMEOUT)
@@ -85,6 +88,7 @@ impl Origin {
             settings,
             turn: AtomicUsize::new(0),
             client,
+            tls: Arc::new(tls).into(),
             reused: ReusedConnections::default(),
             sending: Arc::default(),
         })

@@ -94,6 +94,7 @@ impl Request {
             route: self.route.clone(),
             sessions: self.cookies.sessions.clone(),
             expired,
+            keep: true,
         }
     }
 

@@ -40,6 +40,9 @@ pub fn look_up(handler: &Handler, setup: &Arc<Setup>, request: &mut Request) -> 
 /// The look-up of a request whose page may be stored, after it has waited for `waits` other fills.
 pub fn look_up_again(handler: &Handler, setup: &Arc<Setup>, request: &Request, waits: usize) -> Step {
     let now = Instant::now();
+    if request.route.is_some() && !handler.freshness.is_current(now) {
+        return Step::Late;
+    }
     let found = stored(handler, setup, request, now);
     let order = |expired| request.order(expired);
     if let Some(page) = found.clone() {
@@ -107,7 +110,7 @@ fn refusal(handler: &Handler, setup: &Setup, request: &Request) -> Option<Reason
     if unknown_cookie && !keyed_by_all_cookies {
         return Some(Reason::Cookie);
     }
-    handler.filler.route_refusal(setup, id, logged_in)
+    handler.filler.route_refusal(setup, id, logged_in).filter(|reason| *reason != Reason::Binlog)
 }
 
 fn fresh(handler: &Handler, setup: &Setup, request: &Request, page: Arc<Page>, now: Instant) -> Step {

@@ -5,6 +5,7 @@
 //!                │ ▲
 //!                ├─┴─ wait                          another request is filling the key
 //!                ├──► fill ──► deliver              a miss
+//!                ├──► late ──► deliver              a miss, while nothing can be stored
 //!                ├──► pass ──► deliver              the store has no part in it
 //!                └──► shadow ──► deliver            a hit, but shadow mode is on
 //! ```
@@ -77,6 +78,8 @@ enum Step {
         order: Box<Order>,
         permit: Option<WritePermit>,
     },
+    /// The binlog stream is lost or late, so the page is rendered and not stored.
+    Late,
     Pass(Reason),
     /// The page would have been a hit.
     Shadow(Arc<Page>),
@@ -129,6 +132,7 @@ impl Handler {
             step = match step {
                 Step::Wait { leader, waits } => wait::wait(self, setup, request, leader, waits).await?,
                 Step::Fill { order, permit } => fill::fill(self, setup, request, *order, permit).await?,
+                Step::Late => fill::late(self, setup, request).await?,
                 Step::Pass(reason) => Step::Deliver(pass::pass(self, setup, request, reason).await?),
                 Step::Shadow(page) => Step::Deliver(shadow::shadow(self, setup, request, page).await?),
                 Step::Deliver(answer) => return Ok(answer),

@@ -1,9 +1,10 @@
 //! The one place where the server's parts are put together, from the lowest layer up.
 
-use std::{sync::Arc, time::Instant};
+use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
 use anyhow::Context;
 use arc_swap::ArcSwapOption;
+use mysql_async::Opts;
 use tokio::task::JoinSet;
 
 use crate::{
@@ -17,11 +18,12 @@ use crate::{
     front::Front,
     prefetch::patterns::Patterns,
     request::{Handler, Observers, Sampler},
+    row_keys,
     setup::{CurrentSetup, Setup},
     site::Site,
     store::Store,
     tap::Tap,
-    workers::{auditor, health, prefetcher},
+    workers::{auditor, health, prefetcher, reaper},
 };
 
 /// The parts that the server still needs once they run.
@@ -29,6 +31,7 @@ pub struct Assembly {
     pub setup: Arc<CurrentSetup>,
     pub store: Arc<Store>,
     freshness: Arc<Freshness>,
+    database: Option<Opts>,
     pub front: Option<Arc<Front>>,
     pub handler: Arc<Handler>,
     pub admin: Arc<Admin>,
@@ -40,7 +43,7 @@ impl Assembly {
         let counters = Counters::default();
         let setup = Arc::new(CurrentSetup::from_pointee(config.setup(config.site()?, 0, &counters)?));
         let token = ArcSwapOption::from_pointee(config.admin_token()?);
-        let patterns = config.eviction.patterns.as_deref().map(Patterns::load).transpose()?;
+        let patterns = config.patterns()?;
         let (prefetcher, prefetching) = prefetcher::new(&config.prefetch, patterns.as_ref())?.unzip();
         let front = config.front.as_ref().map(Front::new).transpose()?;
         let store = store(config, &setup.load().site, patterns.as_ref());
@@ -63,7 +66,8 @@ impl Assembly {
         verify(&setup.load_full(), &freshness).await?;
 
         let audits = Arc::new(Audits::new(store.clone(), freshness.clone()));
-        let watcher = Watcher { freshness: freshness.clone(), tap: tap.clone(), lookups: connection.map(Lookups::new) };
+        let watcher =
+            Watcher { freshness: freshness.clone(), tap: tap.clone(), lookups: connection.clone().map(Lookups::new) };
         let filler =
             Arc::new(Filler::new(store.clone(), freshness.clone(), audits.clone(), watcher, config.limits.fills.get()));
         let sampler = Arc::new(Sampler::default());
@@ -80,6 +84,7 @@ impl Assembly {
         ));
 
         background.spawn(health::run(setup.clone()));
+        background.spawn(reaper::run(store.clone()));
         if !config.audit_interval.is_zero() {
             background.spawn(auditor::run(setup.clone(), sampler, audits.clone(), config.audit_interval));
         }
@@ -105,7 +110,24 @@ impl Assembly {
             front: front.clone(),
             timeline: Default::default(),
         });
-        Ok(Self { setup, store, freshness, front, handler, admin })
+        let parts = Self { setup, store, freshness, database: connection, front, handler, admin };
+        parts.name_keys().await;
+        Ok(parts)
+    }
+
+    /// Tells the store's statistics by which column each table's rows are known. The mapping's word counts most.
+    pub async fn name_keys(&self) {
+        let mut keys = BTreeMap::new();
+        if let (Some(database), Some(invalidator)) = (&self.database, self.freshness.invalidator()) {
+            match row_keys::read(database.clone(), &invalidator.catalog()).await {
+                Ok(read) => keys = read,
+                Err(error) => {
+                    tracing::warn!("the tables' keys are unknown, so the dashboard suggests no rules: {error}")
+                }
+            }
+        }
+        keys.extend(self.setup.load().site.key_columns());
+        self.store.name_keys(keys);
     }
 
     /// Checks a new setup against the running origin and database.
@@ -116,7 +138,9 @@ impl Assembly {
 
 async fn verify(setup: &Setup, freshness: &Freshness) -> anyhow::Result<()> {
     setup.origin.ensure_up().await?;
-    freshness.invalidator().map_or(Ok(()), |invalidator| setup.site.check_against(&invalidator.catalog()))
+    let Some(catalog) = freshness.invalidator().map(|invalidator| invalidator.catalog()) else { return Ok(()) };
+    setup.site.idle_rules(&catalog).iter().for_each(|warning| tracing::warn!("{warning}"));
+    setup.site.check_against(&catalog)
 }
 
 fn store(config: &Config, site: &Site, patterns: Option<&Patterns>) -> Arc<Store> {
@@ -125,6 +149,5 @@ fn store(config: &Config, site: &Site, patterns: Option<&Patterns>) -> Arc<Store
         policy.seed(&patterns.graph(|target| site.find(target).map_or(site.unmapped(), |matched| matched.id)));
     }
     let store = Store::with_settings(config.store_settings(), policy);
-    store.name_keys(site.key_columns());
     store
 }

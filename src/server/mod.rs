@@ -4,7 +4,8 @@ mod assembly;
 
 use std::{net::SocketAddr, sync::Arc};
 
-use tokio::{net::TcpListener, task::JoinSet};
+use futures_util::future::BoxFuture;
+use tokio::{net::TcpListener, sync::mpsc, task::JoinSet};
 
 use self::assembly::Assembly;
 use crate::{
@@ -14,7 +15,7 @@ use crate::{
         listen::{Listeners, bind},
     },
     store::{Cause, Selector},
-    workers::memory,
+    workers::{memory, supervisor},
 };
 
 /// A running cache. Dropping it stops it at once.
@@ -28,12 +29,16 @@ pub struct Server {
     config: Config,
     parts: Assembly,
     listeners: Listeners,
-    background: JoinSet<()>,
+    /// Holds the background tasks, and ends when one of them does.
+    supervisor: JoinSet<anyhow::Error>,
+    /// Hands it one more.
+    spawner: mpsc::UnboundedSender<BoxFuture<'static, ()>>,
 }
 
 impl Server {
     /// Checks the settings, the origin and the database, and returns once visitors are being served.
     pub async fn start(config: Config) -> anyhow::Result<Self> {
+        config.warnings().iter().for_each(|warning| tracing::warn!("{warning}"));
         let listener = bind("--listen", config.listen_address()?).await?;
         let secure_listener = match &config.tls {
             Some(tls) => Some(bind("[tls] listen", &tls.listen).await?),
@@ -58,13 +63,24 @@ impl Server {
             listeners.listen(listener, true);
         }
         tracing::info!(routes = parts.setup.load().site.mapping.routes.len(), "serving on http://{address}");
-        Ok(Self { address, tls, admin, config, parts, listeners, background })
+        let (spawner, more) = mpsc::unbounded_channel();
+        let (mut supervisor, closing) = (JoinSet::new(), listeners.clone());
+        supervisor.spawn(supervisor::run(background, more, move || closing.close()));
+        Ok(Self { address, tls, admin, config, parts, listeners, supervisor, spawner })
     }
 
     /// Makes the store give way whenever the process outgrows its stated memory. For a server that has its process
     /// to itself.
     pub fn bound_memory(&mut self) {
-        self.background.spawn(memory::watch(self.parts.store.clone(), self.config.size.as_u64()));
+        let _ = self.spawner.send(Box::pin(memory::watch(self.parts.store.clone(), self.config.size.as_u64())));
+    }
+
+    /// Returns only if a background task dies. The server has then stopped taking requests, and should be started again.
+    pub async fn failure(&mut self) -> anyhow::Error {
+        match self.supervisor.join_next().await {
+            Some(ended) => ended.unwrap_or_else(Into::into),
+            None => std::future::pending().await,
+        }
     }
 
     /// Reads the mapping and every other file again. After an error, nothing has changed.
@@ -80,12 +96,13 @@ impl Server {
         self.parts.verify(&setup).await?;
 
         let routes = setup.site.mapping.routes.len();
-        self.parts.store.name_keys(setup.site.key_columns());
+
         self.parts.setup.store(Arc::new(setup));
         self.parts.admin.token.store(token.map(Arc::new));
         self.listeners.reload(connections);
         self.config = config;
         let dropped = if outdated { self.parts.store.purge(Selector::All, &Cause::Reload) } else { 0 };
+        self.parts.name_keys().await;
         if !fixed.is_empty() {
             tracing::warn!("these changes wait for a restart: {}", fixed.join(", "));
         }

@@ -1,11 +1,12 @@
 //! What the server knows of the application: the mapping, with the operator's rules laid over it.
 
 mod rules;
+mod schema;
 
-use std::{collections::BTreeMap, time::Duration};
+use std::time::Duration;
 
 use anyhow::{Context, bail};
-use mapping::{Catalog, Change, Mapping, Name, Parameters, Pattern, Route, text::is_like};
+use mapping::{Change, Mapping, Parameters, Pattern, Route, text::is_like};
 use parking_lot::Mutex;
 
 pub use self::rules::{DependRule, IgnoreRule, RouteRule};
@@ -66,19 +67,6 @@ impl Site {
         Ok(Self { mapping, has_mapping, settings, lifetimes, inferred })
     }
 
-    /// A watch on a table that the database lacks would never fire, so a wrong schema would serve stale pages.
-    pub fn check_against(&self, catalog: &Catalog) -> anyhow::Result<()> {
-        let watches = self.mapping.routes.iter().flat_map(|route| route.dependencies(true)).map(|each| &each.watch);
-        if let Some(watch) = watches.into_iter().find(|watch| !catalog.tables.contains_key(&watch.table)) {
-            bail!(
-                "pages depend on the table `{}`, which this database does not have or this user cannot see; \
-                 check the schema in the database URL and any [[depend]] rule, or run `prober map` again",
-                watch.table
-            );
-        }
-        Ok(())
-    }
-
     pub fn find(&self, target: &str) -> Option<Matched> {
         self.mapping.find(target).map(|(at, parameters)| Matched { id: RouteId(at as u32), parameters })
     }
@@ -113,17 +101,6 @@ impl Site {
 
     pub fn is_ignored_cookie(&self, name: &str) -> bool {
         self.settings.ignored_cookies.iter().any(|pattern| is_like(name, pattern))
-    }
-
-    /// The tables in which the prober told rows apart by a constant key, each with that key's column.
-    pub fn key_columns(&self) -> BTreeMap<Name, Name> {
-        let whole_rows =
-            self.mapping.routes.iter().flat_map(|route| &route.unused).filter(|each| each.columns.is_none());
-        let keyed = whole_rows.filter_map(|each| {
-            let keys = each.except.as_ref().filter(|keys| keys.parameters().is_empty())?;
-            Some((each.table.clone(), keys.columns().pop_first()?))
-        });
-        keyed.collect()
     }
 
     pub fn ignores(&self, change: &Change) -> bool {

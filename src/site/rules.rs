@@ -44,10 +44,20 @@ pub struct IgnoreRule {
 impl DependRule {
     /// The rule as one of a route's dependencies.
     pub fn dependency(&self) -> Dependency {
-        let columns = self.columns.as_ref().map(|columns| columns.iter().map(|name| name.as_str().into()).collect());
-        let watch = Watch { columns, rows: self.rows.clone(), ..Watch::table(self.table.as_str().into()) };
-        let mut dependency = Dependency { watch, via: Via::Config };
-        dependency.lower_names();
-        dependency
+        Dependency { watch: watch(&self.table, self.columns.as_deref(), &self.rows), via: Via::Config }
     }
+}
+
+impl IgnoreRule {
+    /// The table, columns and rows that the rule names.
+    pub(super) fn watch(&self) -> Watch {
+        watch(&self.table, self.columns.as_deref(), &self.rows)
+    }
+}
+
+fn watch(table: &str, columns: Option<&[String]>, rows: &Filter) -> Watch {
+    let columns = columns.map(|columns| columns.iter().map(|name| name.as_str().into()).collect());
+    let mut watch = Watch { columns, rows: rows.clone(), ..Watch::table(table.into()) };
+    watch.lower_names();
+    watch
 }

@@ -28,11 +28,13 @@ pub enum Cause {
     Reload,
     /// Its room was needed.
     Eviction,
+    /// Its lifetime had ended.
+    Expiry,
     /// The origin gave another answer.
     Replacement,
 }
 
-/// Like changes that came one after another. It holds no row's values, but for a key-value table's key.
+/// Like changes that came one after another. It holds no row's values, but for its key.
 #[derive(Debug, Serialize)]
 pub struct Write {
     /// When the first of them came.

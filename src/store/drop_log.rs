@@ -1,7 +1,9 @@
 //! What operators ask about: the latest writes, why each page last left, and which writes drop pages for nothing.
 
 use std::{
+    borrow::Cow,
     collections::{BTreeMap, VecDeque},
+    hash::BuildHasher,
     sync::Arc,
     time::{Duration, SystemTime},
 };
@@ -17,6 +19,8 @@ const MOST_WRITES: usize = 200;
 const MERGED: Duration = Duration::from_secs(1);
 /// At least this many URLs' last departures are remembered, and at most twice as many.
 const DEPARTURES: usize = 16_384;
+/// The most keys that are listed of like changes.
+const MOST_KEYS: usize = 8;
 const MOST_SUSPECTS: usize = 1024;
 const LONGEST_KEY: usize = 200;
 
@@ -25,7 +29,10 @@ pub struct DropLog {
     /// Of shared pages, by [`page_key`].
     departures: Aging<Departure>,
     renders: BTreeMap<Suspect, Renders>,
-    /// The key column of each key-value table.
+    /// By a hash of a table and key, whether a write of it has changed a page. It is never cleared, and a collision
+    /// only costs a suggestion.
+    has_changed: Vec<bool>,
+    /// The column that names each table's rows.
     pub keys: BTreeMap<Name, Name>,
 }
 
@@ -46,16 +53,18 @@ pub struct Departure {
 pub struct Suspect {
     /// The table that they write.
     pub table: Name,
-    /// Empty for inserts and deletes, and where there is a key.
+    /// The columns that they update. Empty for inserts and deletes.
     pub columns: Vec<Name>,
     /// The column and value that name their row.
     pub key: Option<(Name, Box<str>)>,
 }
 
-/// How many of the pages that a suspect's writes dropped came back the same, and how many changed.
+/// How the pages that a suspect's writes dropped came back.
 #[derive(Clone, Copy, Default, Serialize)]
 pub struct Renders {
+    /// How many were the same.
     pub same: u64,
+    /// Always 0, since writes that have changed a page are not suspects.
     pub changed: u64,
 }
 
@@ -65,6 +74,7 @@ impl Default for DropLog {
             writes: VecDeque::new(),
             departures: Aging::new(DEPARTURES),
             renders: BTreeMap::new(),
+            has_changed: vec![false; 1 << 16],
             keys: BTreeMap::new(),
         }
     }
@@ -86,15 +96,25 @@ impl DropLog {
     }
 
     pub fn suspects(&self) -> Vec<(Suspect, Renders)> {
-        let mut found: Vec<_> = self.renders.clone().into_iter().filter(|(_, renders)| renders.same > 0).collect();
+        let mut found: Vec<_> =
+            self.renders.clone().into_iter().filter(|(suspect, _)| !self.has_changed(suspect)).collect();
         found.sort_by_key(|(_, renders)| std::cmp::Reverse(renders.same));
         found
     }
 
     fn write(&mut self, change: &Change, now: SystemTime) -> Arc<Write> {
         let key = key_of(&self.keys, change);
-        let recent = |write: &&Arc<Write>| now.duration_since(write.at).unwrap_or_default() < MERGED;
-        let write = self.writes.iter().take(4).filter(recent).find(|write| write.describes(change, key)).cloned();
+        let key = key.as_ref().map(|(column, value)| (*column, &**value));
+        let recent = self
+            .writes
+            .iter()
+            .take(MOST_KEYS)
+            .filter(|write| now.duration_since(write.at).unwrap_or_default() < MERGED);
+        // A statement that changes many rows is listed for its first keys, and then as one write.
+        let is_alike =
+            |write: &&Arc<Write>| write.describes(change, write.key.as_ref().map(|(column, value)| (column, &**value)));
+        let key = key.filter(|_| recent.clone().filter(is_alike).count() < MOST_KEYS);
+        let write = recent.into_iter().find(|write| write.describes(change, key)).cloned();
         let write = write.unwrap_or_else(|| {
             self.writes.truncate(MOST_WRITES - 1);
             self.writes.push_front(Arc::new(Write::new(change, key)));
@@ -125,21 +145,43 @@ impl DropLog {
         };
         self.departures.touch(place, || departure.clone()).was = None;
         let Some(table) = write.table.clone() else { return };
-        let columns = if write.key.is_some() { Vec::new() } else { write.columns.clone() };
-        if self.renders.len() >= MOST_SUSPECTS {
-            self.renders.values_mut().for_each(|renders| renders.same /= 2);
-            self.renders.retain(|_, renders| renders.same > 0);
+        let suspect = Suspect { table, columns: write.columns.clone(), key: write.key.clone() };
+        if digest != page.digest {
+            let place = self.place_of(&suspect);
+            self.has_changed[place] = true;
+        } else if suspect.key.is_some() {
+            if self.renders.len() >= MOST_SUSPECTS {
+                self.renders.values_mut().for_each(|renders| renders.same /= 2);
+                self.renders.retain(|_, renders| renders.same > 0);
+            }
+            self.renders.entry(suspect).or_default().same += 1;
         }
-        let renders = self.renders.entry(Suspect { table, columns, key: write.key.clone() }).or_default();
-        *(if digest == page.digest { &mut renders.same } else { &mut renders.changed }) += 1;
+    }
+
+    /// Whether a write of this row, or one of these columns in rows that were not told apart, has changed a page.
+    fn has_changed(&self, suspect: &Suspect) -> bool {
+        self.has_changed[self.place_of(suspect)]
+            || self.has_changed[self.place_of(&Suspect { key: None, ..suspect.clone() })]
+    }
+
+    fn place_of(&self, Suspect { table, columns, key }: &Suspect) -> usize {
+        let columns = key.is_none().then_some(columns);
+        foldhash::fast::FixedState::default().hash_one((table, key, columns)) as usize % self.has_changed.len()
     }
 }
 
-fn key_of<'a>(keys: &'a BTreeMap<Name, Name>, change: &'a Change) -> Option<(&'a Name, &'a str)> {
+/// The column and value that name a changed row. A value that could be a secret, such as a session's id, names none.
+fn key_of<'a>(keys: &'a BTreeMap<Name, Name>, change: &'a Change) -> Option<(&'a Name, Cow<'a, str>)> {
     let Change::Row(change) = change else { return None };
     let column = keys.get(&change.table)?;
+    let is_random = |word: &str| word.len() >= if word.bytes().all(|byte| byte.is_ascii_lowercase()) { 24 } else { 16 };
+    let is_plain = |key: &str| {
+        key.len() <= LONGEST_KEY && !key.contains('@') && !key.split(['_', '-', '.', ':', ' ', '/']).any(is_random)
+    };
+    let is_uuid = |key: &str| key.len() == 36 && key.bytes().all(|byte| byte.is_ascii_hexdigit() || byte == b'-');
     match change.value(change.rows().next()?, column) {
-        Value::Text(key, _) if key.len() <= LONGEST_KEY => Some((column, key)),
+        Value::Text(key, _) if is_plain(key) && !is_uuid(key) => Some((column, Cow::Borrowed(key))),
+        Value::Int(number) => Some((column, Cow::Owned(number.to_string()))),
         _ => None,
     }
 }

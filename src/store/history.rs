@@ -8,12 +8,14 @@ use std::{
     },
 };
 
-use mapping::Change;
+use mapping::{Change, Value};
 
 use super::{Page, Selector};
 
-/// The most changes kept for fills in flight. A fill that outlasts them is not stored.
-const MOST_KEPT: usize = 100_000;
+/// The most bytes of changes kept for fills in flight. A fill that outlasts them is not stored.
+const MOST_BYTES: usize = 32 << 20;
+/// What a change or a purge counts for besides its values, which bounds their number at about 100,000.
+const OVERHEAD: usize = 320;
 
 /// Something that ends pages.
 pub enum Event {
@@ -33,13 +35,18 @@ impl Event {
         }
     }
 
-    fn weight(&self) -> usize {
+    fn size(&self) -> usize {
+        let value = |value: &Value| size_of::<Value>() + if let Value::Text(text, _) = value { text.len() } else { 0 };
+        let change = |change: &Change| match change {
+            Change::Row(row) => OVERHEAD + row.rows().flatten().map(value).sum::<usize>(),
+            _ => OVERHEAD,
+        };
         match self {
-            Self::Batch(_, changes) => changes.len().max(1),
-            Self::Purge(Selector::Unmapped { host, target }) => {
-                1 + (host.as_ref().map_or(0, String::len) + target.len()) / 256
+            Self::Batch(_, changes) => changes.iter().map(change).sum::<usize>().max(OVERHEAD),
+            Self::Purge(Selector::Unmapped { host, target } | Selector::Url { host, target }) => {
+                OVERHEAD + host.as_ref().map_or(0, String::len) + target.len()
             }
-            Self::Purge(_) => 1,
+            Self::Purge(_) => OVERHEAD,
         }
     }
 }
@@ -50,7 +57,7 @@ pub struct History {
     events: VecDeque<Event>,
     /// The number of `events[0]`.
     first: u64,
-    weight: usize,
+    bytes: usize,
     /// Batches that queries may not see yet, each with its event's number.
     unseen: VecDeque<(u64, u64)>,
     /// How many fills hold each number.
@@ -64,7 +71,7 @@ impl History {
         if let Event::Batch(batch, _) = event {
             self.unseen.push_back((batch, self.end()));
         }
-        self.weight += event.weight();
+        self.bytes += event.size();
         self.events.push_back(event);
         self.trim();
     }
@@ -104,10 +111,30 @@ impl History {
     fn trim(&mut self) {
         self.clock.store(self.first_unseen(), SeqCst);
         let needed = self.fills.keys().next().map_or(u64::MAX, |since| *since).min(self.first_unseen());
-        while self.first < needed || self.weight > MOST_KEPT {
+        while self.first < needed || self.bytes > MOST_BYTES {
             let Some(event) = self.events.pop_front() else { break };
-            self.weight -= event.weight();
+            self.bytes -= event.size();
             self.first += 1;
         }
     }
+}
+
+#[test]
+fn a_few_wide_rows_end_a_slow_fills_history_as_many_narrow_ones_do() {
+    use mapping::{Collation, RowChange};
+
+    use super::Key;
+    let wide = || {
+        let new = Some(vec![Value::text(&"x".repeat(1000), Collation::Folding); 1000]);
+        let (table, columns) = ("other".into(), [].into());
+        Change::Row(RowChange { table, columns, old: None, new, changed: Vec::new(), undecoded: Vec::new() })
+    };
+    let (mut history, page) = (History::default(), Page::new(Key::default(), crate::eviction::RouteId(0)));
+    let since = history.begin();
+    let overtaken_at = (1..100).find(|batch| {
+        history.push(Event::Batch(*batch, vec![wide()]));
+        history.overtook(since, &page)
+    });
+    assert!(matches!(overtaken_at, Some(30..=34)), "{overtaken_at:?}");
+    assert!(history.bytes <= MOST_BYTES);
 }

@@ -87,6 +87,7 @@ fn removals(removed: &[(Arc<Page>, Cause)]) -> impl Iterator<Item = (PageId, Rem
     removed.iter().filter_map(|(page, cause)| {
         let why = match cause {
             Cause::Eviction | Cause::Replacement => Removal::Replaced,
+            Cause::Expiry => Removal::Expired,
             _ => Removal::Written,
         };
         Some((*page.slot.get()?, why))

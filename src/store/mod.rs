@@ -250,6 +250,12 @@ impl Store {
         self.sweep(&Cause::Eviction, |page| page.hits.load(Relaxed) == 0)
     }
 
+    /// Removes every page that has expired and is of no more use.
+    pub(crate) fn reap(&self) -> u64 {
+        let now = Instant::now();
+        self.sweep(&Cause::Expiry, |page| page.is_spent(now))
+    }
+
     /// Waits for doubts whose changes queries can see. Each must be given to [`Self::settle`].
     pub async fn doubts(&self) -> Vec<Doubt> {
         loop {

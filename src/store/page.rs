@@ -14,7 +14,7 @@ use mapping::Watch;
 use super::{Checks, Content, Key, Secret, Variant};
 use crate::{
     eviction::{PageId, RouteId},
-    message::coding::Coding,
+    message::{coding::Coding, conditional::validators},
 };
 
 /// What a page costs besides its bytes: itself, and its entries in the map, the indexes and the policy.
@@ -155,6 +155,12 @@ impl Page {
     /// Whether it is fresh, or expired less than `grace` ago.
     pub fn is_within(&self, grace: Duration, now: Instant) -> bool {
         now.duration_since(self.born) < self.life.fresh.saturating_add(grace)
+    }
+
+    /// Whether it can be neither served in any case nor revalidated.
+    pub(super) fn is_spent(&self, now: Instant) -> bool {
+        let revalidates = || !self.mapped && !validators(&self.headers).is_empty();
+        !self.is_within(self.life.while_revalidating.max(self.life.if_error), now) && !revalidates()
     }
 
     /// What the page counts for against the store's size: its bytes, and an allowance for what holds and indexes them.

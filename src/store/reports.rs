@@ -52,7 +52,7 @@ impl Store {
         self.drop_log.lock().last_departure(target)
     }
 
-    /// The writes whose dropped pages came back the same, the most wasteful first.
+    /// The writes of one key whose dropped pages have always come back the same, the most wasteful first.
     pub fn suspects(&self) -> Vec<(Suspect, Renders)> {
         self.drop_log.lock().suspects()
     }

@@ -1,6 +1,6 @@
 //! All that the store's correctness rests on: which pages are stored, how they are found, and what happened lately.
 
-use std::{collections::BTreeSet, ops::Range, sync::Arc};
+use std::{collections::BTreeSet, ops::Range, sync::Arc, time::Instant};
 
 use dashmap::DashMap;
 use foldhash::{HashMap, HashSet};
@@ -118,9 +118,11 @@ impl State {
         matched
     }
 
-    /// False if the page cannot be checked, and so has to go.
+    /// False if the page has to go: it cannot be checked, or has expired and is not worth a check.
     fn put_in_doubt(&mut self, slot: PageId, batch: u64, change: &Change, cause: &Cause) -> bool {
-        let page = self.slots[slot.0 as usize].as_ref().filter(|_| self.totals.doubts < MOST_DOUBTS);
+        let page = self.slots[slot.0 as usize]
+            .as_ref()
+            .filter(|page| self.totals.doubts < MOST_DOUBTS && page.is_fresh(Instant::now()));
         let doubted = page.is_some_and(|page| self.doubts.open(page, batch, change, cause));
         self.totals.doubts += u64::from(doubted);
         doubted
@@ -184,7 +186,7 @@ impl State {
             let Some(page) = self.unlink(slot) else { continue };
             match cause {
                 Cause::Eviction => self.totals.evicted += 1,
-                Cause::Replacement => {}
+                Cause::Replacement | Cause::Expiry => {}
                 _ => self.totals.dropped += 1,
             }
             if let Cause::Write(_) = cause {

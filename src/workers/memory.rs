@@ -37,7 +37,7 @@ impl Alarm {
     }
 }
 
-/// Returns at once on a system that does not report memory as Linux does.
+/// Does nothing on a system that does not report memory as Linux does.
 pub async fn watch(store: Arc<Store>, size: u64) {
     let mut alarm = Alarm::new(size, std::thread::available_parallelism().map_or(1, usize::from) as u64);
     while let Some(resident) = resident() {
@@ -48,6 +48,7 @@ pub async fn watch(store: Arc<Store>, size: u64) {
         }
         tokio::time::sleep(INTERVAL).await;
     }
+    std::future::pending().await
 }
 
 fn resident() -> Option<u64> {

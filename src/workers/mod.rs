@@ -4,3 +4,5 @@ pub mod auditor;
 pub mod health;
 pub mod memory;
 pub mod prefetcher;
+pub mod reaper;
+pub mod supervisor;

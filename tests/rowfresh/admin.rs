@@ -165,3 +165,38 @@ async fn the_dashboard_shows_what_happened_and_its_rule_stops_the_needless_drops
     rig.write("UPDATE item SET stock = 2 WHERE id = 1").await;
     assert_eq!(rig.get("/item/1").await.1, "shared");
 }
+
+#[tokio::test]
+async fn rules_are_suggested_key_by_key_and_never_for_a_key_that_has_changed_a_page() {
+    let mut rig = Rig::start("").await;
+    rig.write(
+        "CREATE TABLE setting (id INT PRIMARY KEY, name VARCHAR(99) UNIQUE, value INT);
+         INSERT INTO setting VALUES (1, 'cron', 0), (2, 'title', 0), (3, 'k9f3x0q7w1e5r8t2y6u4', 0)",
+    )
+    .await;
+    let (file, mut mapping) = (rig.config.mapping.clone().unwrap(), crate::rig::mapping());
+    mapping["tables"]["setting"] = serde_json::json!(["id", "name", "value"]);
+    mapping["routes"][0]["depends"] = serde_json::json!([{"table": "setting"}]);
+    std::fs::write(file, mapping.to_string()).unwrap();
+    rig.server.reload(rig.config.clone()).await.unwrap();
+    let writes = [
+        ("UPDATE setting SET value = value + 1 WHERE id = 2", ""),
+        ("UPDATE setting SET value = value + 1 WHERE id = 2", "renamed"),
+        ("UPDATE setting SET value = value + 1 WHERE id = 2", "renamed"),
+        ("UPDATE setting SET value = value + 1 WHERE id = 3", "renamed"),
+        ("UPDATE setting SET value = value + 1 WHERE id = 1", "renamed"),
+    ];
+    for (write, footer) in writes {
+        rig.stored("/item/1").await;
+        *rig.app.footer.lock() = footer.into();
+        rig.write(write).await;
+    }
+    rig.stored("/item/1").await;
+    let overview: serde_json::Value = serde_json::from_str(&rig.admin("/overview").await).unwrap();
+    let rules = Vec::from_iter(
+        overview["suspects"].as_array().unwrap().iter().map(|suspect| suspect["rule"].as_str().unwrap()),
+    );
+    assert_eq!(rules, ["[[ignore]]\ntable = \"setting\"\ncolumns = [\"value\"]\nrows = \"name = 'cron'\"\n"]);
+    assert!(!overview.to_string().contains("k9f3"), "a key that may be a session's id is shown");
+    assert_has(&rig.admin("/explain?url=/item/1").await, &["update setting (value) where name = cron"]);
+}

@@ -132,3 +132,22 @@ async fn purges_go_in_batches_and_again_until_they_are_taken() {
     rig.server.stop().await;
     assert_eq!(front.last().headers["surrogate-key"], "rowfresh");
 }
+
+#[tokio::test]
+async fn an_untagged_response_is_forbidden_to_the_front_in_every_header_that_a_cdn_goes_by() {
+    let address = std::sync::Arc::new(Script::default()).listen("127.0.0.1:0").await;
+    let rig = Rig::start(&format!("front.purge = ['http://{address}']")).await;
+    rig.app.answer_with(&[("cache-control", "public, s-maxage=600, max-age=5"), ("surrogate-key", "theirs")]);
+    let headers = async |path, cookie| {
+        let response = rig.request("GET", path, &[("cookie", cookie)]).send().await.unwrap();
+        let names = ["cache-control", "surrogate-control", "cdn-cache-control", "surrogate-key"];
+        names.map(|name| response.headers().get(name).map_or("", |value| value.to_str().unwrap()).to_owned())
+    };
+    for (path, cookie) in [("/mine/1", "sid=ann"), ("/mine/1", "sid=ann"), ("/mine/1", ""), ("/item/1", "token=1")] {
+        assert_eq!(headers(path, cookie).await, ["private, max-age=5", "no-store", "no-store", ""], "{path} {cookie}");
+    }
+    rig.stored("/item/2").await;
+    let [cache, surrogate, cdn, tags] = headers("/item/2", "").await;
+    assert_eq!([cache, cdn], ["public, s-maxage=600, max-age=5", "no-store"]);
+    assert!(surrogate.starts_with("max-age=") && tags.starts_with("rowfresh rowfresh-"));
+}

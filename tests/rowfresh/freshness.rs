@@ -142,3 +142,26 @@ async fn the_auditor_heals_a_template_change_and_suspends_a_route_that_goes_stal
     assert_eq!(rig.get("/item/1").await.1, "suspended");
     assert_eq!(rig.status().await["audits"]["stale"], 2);
 }
+
+#[tokio::test]
+async fn an_expired_page_leaves_the_store_by_itself() {
+    let rig = Rig::start("stale_if_error = '0s'\n[[route]]\nroute = '/item/{id:int}'\nlifetime = '1ms'").await;
+    assert_eq!(rig.get("/item/1").await.1, "stored");
+    rig.stored("/verified/1").await;
+    crate::rig::until(async || rig.status().await["store"]["pages"] == 1).await;
+    assert!(rig.admin("/explain?url=/item/1").await.contains("ago, expired"));
+    assert_eq!(rig.get("/verified/1").await.1, "shared");
+}
+
+#[tokio::test]
+async fn a_rule_with_a_misspelt_column_is_refused() {
+    let mut rig = Rig::start("").await;
+    for rule in ["columns = ['stok']", "rows = 'stok = 1'"] {
+        let depend = rowfresh::config::Config::parse(&format!("[[depend]]\ntable = 'item'\n{rule}")).unwrap().depend;
+        let error = rig.server.reload(rowfresh::config::Config { depend, ..rig.config.clone() }).await.unwrap_err();
+        assert!(
+            error.to_string().contains("`item.stok`, which does not exist; the table has id, name, stock"),
+            "{error}"
+        );
+    }
+}

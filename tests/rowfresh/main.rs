@@ -6,6 +6,7 @@ mod doctor;
 mod eviction;
 mod freshness;
 mod http;
+mod late;
 mod prefetch;
 mod privacy;
 mod prober;

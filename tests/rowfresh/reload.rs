@@ -96,3 +96,27 @@ async fn sighup_drops_no_request_survives_a_bad_file_and_opens_the_access_log_ag
     kill_process(pid, Signal::TERM).unwrap();
     assert!(child.wait().await.unwrap().success());
 }
+
+#[tokio::test]
+async fn the_debug_log_follows_each_request_through_its_steps() {
+    let (stage, port) = (Stage::start("").await, testkit::free_port());
+    let mut command = Command::new(env!("CARGO_BIN_EXE_rowfresh"));
+    command
+        .args(["serve", "--admin", "off", "--listen", &format!("127.0.0.1:{port}"), "--origin"])
+        .arg(format!("http://{}", stage.server.address));
+    let mut child = command.env("ROWFRESH_LOG", "debug").stderr(Stdio::piped()).kill_on_drop(true).spawn().unwrap();
+    let mut lines = BufReader::new(child.stderr.take().unwrap()).lines();
+    while !lines.next_line().await.unwrap().unwrap().contains("serving on") {}
+    for (number, expected) in [(1, &["classify", "fill", "the", "deliver"][..]), (2, &["classify", "look", "deliver"])]
+    {
+        seen(stage.client.get(format!("http://127.0.0.1:{port}/a?token=opensesame"))).await;
+        let mut steps = Vec::new();
+        while steps.last().is_none_or(|step| step != "deliver") {
+            let line = lines.next_line().await.unwrap().unwrap();
+            assert!(!line.contains("opensesame"), "{line}");
+            let message = line.split_once(&format!("request{{number={number}}}: ")).map(|(_, message)| message);
+            steps.extend(message.and_then(|message| message.split(' ').next()).map(str::to_owned));
+        }
+        assert_eq!(steps, expected);
+    }
+}

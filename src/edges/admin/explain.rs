@@ -108,17 +108,19 @@ fn watch(Watch { table, columns, rows, .. }: &Watch, public: &str) -> String {
 fn cause(cause: &Cause) -> String {
     match cause {
         Cause::Write(write) => {
-            let Write { kind, table, columns, widening, .. } = &**write;
+            let Write { kind, table, columns, key, widening, .. } = &**write;
             let table = table.as_ref().map(|table| format!(" {table}")).unwrap_or_default();
             let columns = if columns.is_empty() { String::new() } else { format!(" ({})", columns.join(", ")) };
+            let key = key.as_ref().map(|(column, value)| format!(" where {column} = {value}")).unwrap_or_default();
             let widening = widening.map(|why| format!(", widened for {why}")).unwrap_or_default();
-            format!("dropped by a write: {kind}{table}{columns}{widening}")
+            format!("dropped by a write: {kind}{table}{columns}{key}{widening}")
         }
         Cause::Purge => "purged".into(),
         Cause::Request => "dropped by a POST or the like to its URL".into(),
         Cause::Audit => "dropped by the auditor".into(),
         Cause::Reload => "dropped by a reload".into(),
         Cause::Eviction => "evicted to make room".into(),
+        Cause::Expiry => "expired".into(),
         Cause::Replacement => "replaced".into(),
     }
 }

@@ -69,8 +69,8 @@ pub fn address(setting: Option<&str>) -> String {
     setting.parse::<u16>().map_or(setting.into(), |port| format!("127.0.0.1:{port}"))
 }
 
-/// Opens the port, unless it is turned off. Only an address that the operator chose has to be free.
-pub async fn bind(setting: Option<&str>, has_token: bool) -> anyhow::Result<Option<TcpListener>> {
+/// The address to listen on, unless the port is turned off.
+pub async fn checked_address(setting: Option<&str>, has_token: bool) -> anyhow::Result<Option<String>> {
     if setting == Some("off") {
         return Ok(None);
     }
@@ -78,12 +78,18 @@ pub async fn bind(setting: Option<&str>, has_token: bool) -> anyhow::Result<Opti
     for found in lookup_host(&address).await.into_iter().flatten() {
         check_exposure(found, has_token)?;
     }
+    Ok(Some(address))
+}
+
+/// Opens the port. Only an address that the operator chose has to be free.
+pub async fn bind(setting: Option<&str>, has_token: bool) -> anyhow::Result<Option<TcpListener>> {
+    let Some(address) = checked_address(setting, has_token).await? else { return Ok(None) };
     match listen::bind("--admin", &address).await {
         Err(error) if setting.is_none() => {
             tracing::warn!("there is no admin port: {error}");
             Ok(None)
         }
-        bound => bound.map(Some),
+        bound => Ok(Some(bound?)),
     }
 }
 

@@ -1,6 +1,5 @@
 //! What listening takes from the system: a port, and files for the connections.
 
-use anyhow::anyhow;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::{
     net::{TcpListener, TcpSocket, lookup_host},
@@ -11,7 +10,22 @@ use crate::store::MOST_MIRRORS;
 
 const BACKLOG: u32 = 4096;
 
-pub async fn bind(setting: &str, address: &str) -> anyhow::Result<TcpListener> {
+#[derive(Debug, thiserror::Error)]
+#[error("cannot listen on {address}: {cause}; give {setting} a free HOST:PORT, such as 127.0.0.1:8080")]
+pub struct CannotListen {
+    setting: &'static str,
+    address: String,
+    cause: std::io::Error,
+}
+
+impl CannotListen {
+    pub fn is_in_use(&self) -> bool {
+        self.cause.kind() == std::io::ErrorKind::AddrInUse
+    }
+}
+
+/// `setting` is the flag or key that gave the address.
+pub async fn bind(setting: &'static str, address: &str) -> Result<TcpListener, CannotListen> {
     let bound = async {
         let address = lookup_host(address).await?.next().ok_or(std::io::ErrorKind::AddrNotAvailable)?;
         let socket = if address.is_ipv4() { TcpSocket::new_v4() } else { TcpSocket::new_v6() }?;
@@ -19,7 +33,7 @@ pub async fn bind(setting: &str, address: &str) -> anyhow::Result<TcpListener> {
         socket.bind(address)?;
         socket.listen(BACKLOG)
     };
-    bound.await.map_err(|error| anyhow!("cannot listen on {address}: {error}; give {setting} a free HOST:PORT"))
+    bound.await.map_err(|cause| CannotListen { setting, address: address.into(), cause })
 }
 
 /// Raises the limit on open files as far as it goes, and gives the number of connections that fit in it: each may

@@ -65,3 +65,10 @@ async fn the_binlog_leaves_unmapped_pages_alone_and_no_lifetime_is_guessed_for_t
     until(async || rig.get("/item/1").await.1 != "shared").await;
     assert_eq!(rig.get("/other/1").await.1, "shared");
 }
+
+#[tokio::test]
+async fn the_server_starts_although_its_health_page_reads_through_the_tap() {
+    let rig = Rig::start(&format!("tap = '127.0.0.1:{}'\nhealth.path = '/item/1'", testkit::free_port())).await;
+    assert_eq!(rig.admin("/ready").await, "ready\n");
+    assert_eq!(rig.get("/item/2").await, ("item 2", "stored"));
+}

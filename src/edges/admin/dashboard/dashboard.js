@@ -19,7 +19,7 @@
  *   reasons: Record<string, {meaning: string, hit: boolean}>,
  *   suspects: {
  *     rule: string, writes: {table: string, columns: string[], key: string[] | null},
- *     renders: {same: number, changed: number},
+ *     renders: {same: number},
  *   }[],
  *   visits: {from: string, to: string, count: number}[],
  * }} Overview
@@ -184,10 +184,9 @@ const drawSuspects = ({ suspects }) => {
   const rows = suspects.map(({ rule, writes, renders }) => [
     [code(fields(writes.table, writes.columns)), element("small", {}, writes.key?.join(" = ") ?? "")],
     [count(renders.same)],
-    [renders.changed ? tag("bad", count(renders.changed), "Ignoring these writes would serve stale pages") : "0"],
     [element("pre", {}, rule)],
   ]);
-  show("suspects", table(["Field or key", "Same", "Changed", "To ignore it"], rows, "None so far."));
+  show("suspects", table(["Field and key", "Same", "To ignore it"], rows, "None so far."));
 };
 
 /** Each route stands on both sides, and a band from left to right is a step. @type {(overview: Overview) => void} */
