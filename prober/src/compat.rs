@@ -12,7 +12,7 @@ pub mod routes {
     pub use mapping::routes::{SLUG, group};
 }
 
-/// The readers that `prober::pages` re-exports.
-pub(crate) mod pages {
+/// Moved to [`inputs`].
+pub mod pages {
     pub use inputs::{access_log, list, sitemap};
 }

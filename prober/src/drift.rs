@@ -1,26 +1,8 @@
-//! How an application has moved away from its mapping.
+//! How an application's pages have moved away from its mapping.
 
 use std::collections::BTreeSet;
 
 use mapping::{Anonymous, Dependency, Filter, Mapping, Route, Session, Watch};
-
-use crate::subject::Fields;
-
-/// The tables and columns that only one side has.
-pub fn of_schema(mapped: &Fields, now: &Fields) -> Vec<String> {
-    let mut found = Vec::new();
-    for (ours, theirs, state) in [(now, mapped, "is new"), (mapped, now, "is gone")] {
-        for (table, columns) in ours {
-            match theirs.get(table) {
-                Some(others) => {
-                    found.extend((columns - others).iter().map(|column| format!("the column {table}.{column} {state}")))
-                }
-                None => found.push(format!("the table {table} {state}")),
-            }
-        }
-    }
-    found
-}
 
 /// What a fresh mapping knows and the old one does not. Needless dependencies in the old one do no harm.
 pub fn of_pages(mapped: &Mapping, now: &Mapping) -> Vec<String> {

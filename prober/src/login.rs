@@ -1,13 +1,36 @@
 //! The login file, and logging in as a browser would.
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, anyhow, bail, ensure};
+use anyhow::anyhow;
 use scraper::{Html, Selector};
 use serde::Deserialize;
 
-use crate::visitor::{Form, Page, Visitor};
+use crate::visitor::{Form, Page, VisitError, Visitor};
 
+/// Why the login file cannot be used, or the login does not work.
+#[derive(Debug, thiserror::Error)]
+pub enum LoginError {
+    /// The file cannot be read or parsed.
+    #[error(transparent)]
+    File(#[from] anyhow::Error),
+    #[error("set the environment variable that [secrets] names for `{field}`")]
+    NoSecret { field: String },
+    #[error("{}: each `page` must start with /", .0.display())]
+    BadPage(PathBuf),
+    #[error("{path} (status {status}) has no form with the fields {fields:?}; correct the login file")]
+    NoForm { path: String, status: u16, fields: Vec<String> },
+    #[error(
+        "the login did not work: {path} (status {status}) lacks {expected:?}; check the fields, the password and [check]"
+    )]
+    Rejected { path: String, status: u16, expected: String },
+    #[error(transparent)]
+    Visit(#[from] VisitError),
+}
+
+type Result<T> = std::result::Result<T, LoginError>;
+
+/// The contents of a login file.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Login {
@@ -23,10 +46,11 @@ pub struct Login {
     then: Vec<Step>,
 }
 
+/// How to tell that the login has worked.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
 struct Check {
-    /// Without it, the page on which the login lands.
+    /// The page to look at; by default, the one on which the login lands.
     page: Option<String>,
     contains: String,
 }
@@ -40,41 +64,41 @@ struct Step {
 }
 
 impl Login {
-    pub fn load(path: &Path) -> anyhow::Result<Self> {
+    /// Reads the file, and the secrets that it names from the environment.
+    pub fn load(path: &Path) -> Result<Self> {
         let text = inputs::files::read_text(path)?;
         let mut login: Self =
             inputs::files::parse_toml(&text).map_err(|error| anyhow!("{}, {error}", path.display()))?;
         for (field, variable) in &login.secrets {
             let value = std::env::var(variable).ok();
-            let value =
-                value.with_context(|| format!("set the environment variable that [secrets] names for `{field}`"))?;
+            let value = value.ok_or_else(|| LoginError::NoSecret { field: field.clone() })?;
             login.fields.insert(field.clone(), value);
         }
         let pages = [&login.page].into_iter().chain(&login.check.page).chain(login.then.iter().map(|step| &step.page));
         let is_address =
             |page: &&String| page.starts_with('/') || page.starts_with("http://") || page.starts_with("https://");
-        ensure!(pages.into_iter().all(|page| is_address(&page)), "{}: each `page` must start with /", path.display());
+        if !pages.into_iter().all(|page| is_address(&page)) {
+            return Err(LoginError::BadPage(path.into()));
+        }
         Ok(login)
     }
 
     /// A new visitor who has logged in.
-    pub async fn enter(&self, site: &Visitor) -> anyhow::Result<Visitor> {
+    pub async fn enter(&self, site: &Visitor) -> Result<Visitor> {
         let visitor = site.stranger();
         let mut landed = submit(&visitor, &self.page, &self.fields).await?;
         if let Some(page) = &self.check.page {
             landed = visitor.navigate(page, None).await?;
         }
-        ensure!(
-            String::from_utf8_lossy(&landed.body).contains(&self.check.contains),
-            "the login did not work: {} (status {}) lacks {:?}; check the fields, the password and [check]",
-            landed.url.path(),
-            landed.status,
-            self.check.contains
-        );
+        let expected = self.check.contains.clone();
+        if !String::from_utf8_lossy(&landed.body).contains(&expected) {
+            return Err(LoginError::Rejected { path: landed.url.path().into(), status: landed.status, expected });
+        }
         Ok(visitor)
     }
 
-    pub async fn take_steps(&self, visitor: &Visitor) -> anyhow::Result<()> {
+    /// Sends the forms of `[[then]]`.
+    pub async fn take_steps(&self, visitor: &Visitor) -> Result<()> {
         for step in &self.then {
             submit(visitor, &step.page, &step.fields).await?;
         }
@@ -82,13 +106,13 @@ impl Login {
     }
 }
 
-async fn submit(visitor: &Visitor, page: &str, fields: &Form) -> anyhow::Result<Page> {
+async fn submit(visitor: &Visitor, page: &str, fields: &Form) -> Result<Page> {
     let (action, form) = filled_form(&visitor.navigate(page, None).await?, fields)?;
-    visitor.navigate(&action, Some(&form)).await
+    Ok(visitor.navigate(&action, Some(&form)).await?)
 }
 
 /// The first form that has all these fields: where it goes, and its hidden values with the fields laid over them.
-fn filled_form(page: &Page, fields: &Form) -> anyhow::Result<(String, Form)> {
+fn filled_form(page: &Page, fields: &Form) -> Result<(String, Form)> {
     let select = |css| Selector::parse(css).expect("a fixed selector");
     let (html, controls) = (Html::parse_document(&String::from_utf8_lossy(&page.body)), select("[name]"));
     for form in html.select(&select("form")) {
@@ -96,9 +120,15 @@ fn filled_form(page: &Page, fields: &Form) -> anyhow::Result<(String, Form)> {
             let hidden = select("input[type=hidden i]");
             let hidden = form.select(&hidden).filter_map(|input| Some((input.attr("name")?, input.attr("value")?)));
             let values = hidden.map(|(name, value)| (name.to_owned(), value.to_owned())).chain(fields.clone());
-            return Ok((page.url.join(form.attr("action").unwrap_or_default())?.into(), values.collect()));
+            return Ok((
+                page.url.join(form.attr("action").unwrap_or_default()).map_err(VisitError::from)?.into(),
+                values.collect(),
+            ));
         }
     }
-    let names: Vec<_> = fields.keys().collect();
-    bail!("{} (status {}) has no form with the fields {names:?}; correct the login file", page.url.path(), page.status)
+    Err(LoginError::NoForm {
+        path: page.url.path().into(),
+        status: page.status,
+        fields: fields.keys().cloned().collect(),
+    })
 }

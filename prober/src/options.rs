@@ -2,17 +2,29 @@
 
 use std::{collections::BTreeMap, path::PathBuf};
 
-use anyhow::ensure;
+use crate::{discovery, error::RunError};
 
-use crate::pages;
-
+/// The flags that every command on the staging database takes.
 #[derive(clap::Args)]
 pub struct Database {
     /// The staging database, never the live one: mysql://USER:PASSWORD@HOST:PORT/SCHEMA
     #[arg(long = "database", value_name = "URL", env = "PROBER_DATABASE", hide_env_values = true)]
     pub(crate) url: String,
+    /// What to do with the journal of a run that was killed, even if the data has changed since
+    #[arg(long, value_name = "ACTION")]
+    pub(crate) journal: Option<JournalChoice>,
 }
 
+/// What to do with the journal of a run that was killed.
+#[derive(Clone, Copy, clap::ValueEnum)]
+pub(crate) enum JournalChoice {
+    /// Put back the rows from before that run
+    Apply,
+    /// Keep the rows as they are now
+    Discard,
+}
+
+/// The flags of a run, which `map` and `check` share.
 #[derive(clap::Args)]
 pub(crate) struct Probing {
     /// The staging application, such as http://127.0.0.1:8001
@@ -49,20 +61,24 @@ pub(crate) struct Probing {
     #[arg(long)]
     pub(crate) yes: bool,
     #[command(flatten)]
-    pub(crate) sources: pages::Sources,
+    pub(crate) sources: discovery::Sources,
 }
 
 impl Probing {
-    pub fn aliases(&self) -> anyhow::Result<BTreeMap<String, String>> {
+    /// The real name of each `--schema`, by its alias.
+    pub fn aliases(&self) -> Result<BTreeMap<String, String>, RunError> {
         let split = |text: &String| {
             let (alias, name) = text.split_once('=').unwrap_or((text, text));
-            ensure!(!alias.is_empty() && !name.is_empty(), "write --schema as ALIAS=NAME, or as NAME alone");
+            if alias.is_empty() || name.is_empty() {
+                return Err(RunError::BadAlias);
+            }
             Ok((alias.to_lowercase(), name.to_owned()))
         };
         self.schemas.iter().map(split).collect()
     }
 }
 
+/// The flags of `prober map`.
 #[derive(clap::Args)]
 pub struct MapOptions {
     #[command(flatten)]
@@ -77,6 +93,7 @@ pub struct MapOptions {
     pub(crate) probing: Probing,
 }
 
+/// The flags of `prober check`.
 #[derive(clap::Args)]
 pub struct CheckOptions {
     #[command(flatten)]
@@ -88,6 +105,7 @@ pub struct CheckOptions {
     pub(crate) probing: Probing,
 }
 
+/// The flags of `prober report`.
 #[derive(clap::Args)]
 pub struct ReportOptions {
     /// The mapping to describe

@@ -32,6 +32,7 @@ fn listed<'a>(names: impl IntoIterator<Item = &'a Name>) -> String {
     Vec::from_iter(names.into_iter().map(|name| &**name)).join(", ")
 }
 
+/// Prints each route with its tables, and the notes.
 pub fn print_summary(mapping: &Mapping) {
     let width = mapping.routes.iter().map(|route| route.route.as_str().len()).max().unwrap_or(0).max(5);
     println!("\n{:width$}  {:9}  {:9}  depends on", "route", "anonymous", "logged in");
@@ -44,6 +45,7 @@ pub fn print_summary(mapping: &Mapping) {
     mapping.notes.iter().for_each(|note| println!("{note}"));
 }
 
+/// The report's page.
 pub fn html(mapping: &Mapping) -> String {
     let stored = mapping.routes.iter().filter(|route| audiences(route) != ["-", "-"]).count();
     let notes: String = mapping.notes.iter().map(|note| format!("<li>{}", escape(note))).collect();

@@ -1,126 +1,111 @@
-//! One run on staging: what is checked before it, and the restore that follows however it ends.
+//! One run on staging: what is checked before the pipeline, and the restore that follows however it ends.
 
-use std::{io::Write, time::Instant};
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, anyhow, bail, ensure};
 use mapping::Mapping;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::{
+    discovery::Pages,
+    error::{Result, RunError},
+    harness::Harness,
     login::Login,
-    map::map,
-    options::{Database, Probing},
-    pages::{Pages, Urls},
-    probe::{Bench, mutation},
-    staging::{Staging, schema::Layout},
+    options::{Database, JournalChoice, Probing},
+    pipeline,
+    prompt::ask,
+    recovery::recover,
+    site::Site,
+    staging::{
+        self,
+        connection::Connection,
+        journal::{Journal, refill},
+        layout::Layout,
+        preflight,
+        sandbox::Sandbox,
+    },
     visitor::Visitor,
 };
 
-/// How many seconds to wait for the lock: a prober that has just died holds it until its last statement ends.
-pub const PATIENCE: u32 = 5;
-const PATIENCE_WITH_OURSELVES: u32 = 600;
+/// How long to wait for another prober's lock. One that has just died holds it until its last statement ends.
+pub const LOCK_WAIT: Duration = Duration::from_secs(5);
+/// How long to wait for the lock of this run's own first connection.
+const OWN_LOCK_WAIT: Duration = Duration::from_secs(600);
 
-pub struct Job<'a> {
+/// A run that is ready to start.
+pub struct Run<'a> {
     pub options: &'a Probing,
-    pub site: Visitor,
-    pub login: Option<Login>,
-    pages: Pages,
+    pub site: Site,
+    pub pages: Pages,
 }
 
-impl<'a> Job<'a> {
+impl<'a> Run<'a> {
     /// Reads the operator's files, and touches nothing else.
-    pub fn new(options: &'a Probing) -> anyhow::Result<Self> {
-        let origin = options.origin.as_deref().context("give --origin, such as http://127.0.0.1:8001")?;
-        let site = Visitor::new(origin, options.host.as_deref(), &options.headers)?;
+    pub fn prepare(options: &'a Probing) -> Result<Self> {
+        let origin = options.origin.as_deref().ok_or(RunError::NoOrigin)?;
+        let root = Visitor::new(origin, options.host.as_deref(), &options.headers)?;
         let login = options.login.as_deref().map(Login::load).transpose()?;
-        Ok(Self { options, site, login, pages: Pages::read(&options.sources)? })
+        let site = Site { root, login, reset: options.reset.clone() };
+        Ok(Self { options, site, pages: Pages::read(&options.sources)? })
     }
 
-    /// Each route's URLs, and a note of those left out.
-    pub async fn routes(&self) -> anyhow::Result<(Urls, Option<String>)> {
-        let mut pages = self.pages.clone();
-        pages.fetch(&self.options.sources, &self.site).await?;
-        pages.routes(&self.options.sources.routes)
-    }
-
-    pub async fn run(&self, database: &Database) -> anyhow::Result<Mapping> {
-        let mut staging = Staging::connect(&database.url).await?.lock(PATIENCE).await?;
-        self.site.reach().await?;
-        let aliases = self.options.aliases()?;
-        let schemas = Vec::from_iter([&staging.schema].into_iter().chain(aliases.values()).cloned()).join("`, `");
-        eprintln!("This changes the tables of `{schemas}` on {}, and then restores them.", staging.server);
-        ensure!(self.options.yes || confirmed()?, "nothing was changed; answer yes, or give --yes");
-        if staging.close_journal().await? {
-            eprintln!("Restored what an earlier run left changed.");
-        }
-        let layout = Layout::read(&mut staging, aliases).await?;
-        if !self.options.force
-            && let Some(why) = staging.looks_live(&layout).await?
-        {
-            bail!("`{schemas}` looks live: {why}. If it is a staging copy all the same, give --force");
-        }
-
+    /// Maps the site, and restores the database.
+    pub async fn execute(self, database: &Database) -> Result<Mapping> {
+        let mut db = Connection::open_locked(&database.url, LOCK_WAIT).await?;
+        let layout = self.check(&mut db, database.journal).await?;
         let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-        let found = tokio::select! {
-            found = self.probe(&mut staging, &layout) => found,
-            _ = interrupt.recv() => Err(anyhow!("interrupted")),
-            _ = terminate.recv() => Err(anyhow!("terminated")),
+        let mapped = tokio::select! {
+            mapped = self.map(&mut db, &layout) => mapped,
+            _ = interrupt.recv() => Err(RunError::Interrupted),
+            _ = terminate.recv() => Err(RunError::Terminated),
         };
         // The connection may be broken, or in the middle of a statement.
-        drop(staging);
-        let restored =
-            async { Staging::connect(&database.url).await?.lock(PATIENCE_WITH_OURSELVES).await?.close_journal().await };
-        restored.await.context("staging may still be changed; run `prober restore --database URL`")?;
+        drop(db);
+        restore(&database.url).await.map_err(RunError::NotRestored)?;
         eprintln!("Staging is restored: every table has its first checksum.");
-        found
+        mapped
     }
 
-    async fn probe(&self, staging: &mut Staging, layout: &Layout) -> anyhow::Result<Mapping> {
+    /// Makes sure that the run may begin, and deals with an earlier run's journal.
+    async fn check(&self, db: &mut Connection, journal: Option<JournalChoice>) -> Result<Layout> {
+        self.site.root.reach().await?;
+        let aliases = self.options.aliases()?;
+        let schemas = Vec::from_iter([&db.schema].into_iter().chain(aliases.values()).cloned()).join("`, `");
+        eprintln!("This changes the tables of `{schemas}` on {}, and then restores them.", db.server);
+        if !self.options.yes && !matches!(&*ask("Is it a staging copy that nobody else is using? [y/N]")?, "y" | "yes")
+        {
+            return Err(RunError::NotConfirmed);
+        }
+        match recover(db, journal).await? {
+            Some(JournalChoice::Apply) => eprintln!("Restored what an earlier run left changed."),
+            Some(JournalChoice::Discard) => eprintln!("Discarded an earlier run's journal."),
+            None => {}
+        }
+        let layout = Layout::read(db, aliases).await?;
+        if !self.options.force
+            && let Some(sign) = preflight::sign_of_life(db, &layout).await?
+        {
+            return Err(RunError::LooksLive { schemas, sign });
+        }
+        preflight::check_can_refill(db, &Vec::from_iter(layout.restorable().map(|table| &table.path))).await?;
+        Ok(layout)
+    }
+
+    async fn map(self, db: &mut Connection, layout: &Layout) -> Result<Mapping> {
         eprintln!("Saving {} tables", layout.tables.len());
-        let (started, reset) = (Instant::now(), self.options.reset.as_deref());
-        let mut bench = Bench::open(staging, layout, &self.site, self.login.as_ref(), reset).await?;
-        let mapping = map(&mut bench, self).await?;
-        bench.progress.finish_and_clear();
-        let (probes, requests) = (bench.progress.position(), self.site.requests());
+        let (started, journal) = (Instant::now(), Journal::create(db, layout).await?);
+        let mut harness = Harness::new(Sandbox::new(db, layout, &journal).await?, &self.site);
+        let mapping = pipeline::run(&mut harness, self.pages, self.options).await?;
+        let (probes, requests) = (harness.finish(), self.site.root.requests());
         eprintln!("Made {probes} probes and {requests} requests in {} s.", started.elapsed().as_secs());
         Ok(mapping)
     }
-
-    /// What a run would do, for `--dry-run`.
-    pub async fn print_plan(&self, database: &Database) -> anyhow::Result<()> {
-        let layout = Layout::read(&mut Staging::connect(&database.url).await?, self.options.aliases()?).await?;
-        let (routes, left_out) = self.routes().await?;
-        routes.iter().for_each(|(route, targets)| println!("route {route}: {} URLs", targets.len()));
-        left_out.iter().for_each(|note| println!("{note}"));
-        let mut columns = 0;
-        for table in layout.tables.values() {
-            let counts = table.columns.iter().map(|column| mutation::values(table, column, "").len());
-            let counts = Vec::from_iter(counts.filter(|count| *count > 0));
-            match table.untested {
-                Some(why) => println!("table {}: not mutated, since {why}", table.name),
-                None => {
-                    columns += counts.len();
-                    let mutations: usize = counts.iter().sum();
-                    println!("table {}: up to {mutations} mutations of {} columns", table.name, counts.len());
-                }
-            }
-        }
-        let surveyed: usize = routes.values().map(|targets| targets.len().min(crate::survey::MOST_SURVEYED)).sum();
-        println!(
-            "A run copies {} tables, and makes about {} requests to survey and {} to probe if every route reads every \
-             table. Nothing was changed.",
-            layout.tables.len(),
-            2 * surveyed,
-            2 * columns * routes.len()
-        );
-        Ok(())
-    }
 }
 
-fn confirmed() -> anyhow::Result<bool> {
-    eprint!("Is it a staging copy that nobody else is using? [y/N] ");
-    std::io::stderr().flush()?;
-    let mut answer = String::new();
-    std::io::stdin().read_line(&mut answer)?;
-    Ok(matches!(answer.trim().to_lowercase().as_str(), "y" | "yes"))
+/// Applies this run's own journal, on a new connection.
+async fn restore(url: &str) -> staging::error::Result<()> {
+    let mut db = Connection::open_locked(url, OWN_LOCK_WAIT).await?;
+    match Journal::open(&mut db).await? {
+        Some(journal) => refill::apply(&mut db, journal).await,
+        None => Ok(()),
+    }
 }

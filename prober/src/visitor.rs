@@ -9,7 +9,6 @@ use std::{
     time::Duration,
 };
 
-use anyhow::{Context, anyhow, ensure};
 use cookie_store::{CookieStore, RawCookie};
 use mapping::Mask;
 use reqwest::header::{self, HeaderMap};
@@ -21,7 +20,33 @@ const AGENT: &str = "rowfresh-prober";
 const CURE: &str = "start the staging application, or correct --origin";
 const MOST_REDIRECTS: usize = 10;
 
-/// Clones share one jar.
+/// Why a visitor cannot be made, or a page cannot be fetched.
+#[derive(Debug, thiserror::Error)]
+pub enum VisitError {
+    #[error("the origin must be a scheme, a host and a port, like http://127.0.0.1:8001")]
+    BadOrigin,
+    #[error("write --header as 'Name: value'")]
+    BadHeader,
+    #[error("a cookie would make every visitor the same one; give --login instead")]
+    CookieHeader,
+    #[error("--host must be a host name")]
+    BadHost,
+    #[error("cannot reach {origin}: {cause}; {CURE}")]
+    Unreachable { origin: String, cause: std::io::Error },
+    /// `address` has no query, which might hold a secret.
+    #[error("cannot fetch {address}: {cause}; {CURE}")]
+    Failed { address: String, cause: String },
+    #[error("{0} is over 64 MiB; take it out of the list")]
+    TooLarge(String),
+    #[error("a link or a redirect leads to no URL")]
+    BadLink(#[from] url::ParseError),
+    #[error("cannot make an HTTP client")]
+    Client(#[source] reqwest::Error),
+}
+
+type Result<T> = std::result::Result<T, VisitError>;
+
+/// One browser at the staging application. Clones share one cookie jar.
 #[derive(Clone)]
 pub struct Visitor {
     client: reqwest::Client,
@@ -32,6 +57,7 @@ pub struct Visitor {
     jar: Arc<Mutex<CookieStore>>,
 }
 
+/// A response, read whole.
 pub struct Page {
     pub url: Url,
     pub status: u16,
@@ -39,32 +65,34 @@ pub struct Page {
     pub body: Vec<u8>,
 }
 
+/// A form's values, by the names of its fields.
 pub type Form = BTreeMap<String, String>;
 
 impl Visitor {
-    pub fn new(origin: &str, host: Option<&str>, lines: &[String]) -> anyhow::Result<Self> {
+    /// `host` and `lines` are the values of `--host` and `--header`.
+    pub fn new(origin: &str, host: Option<&str>, lines: &[String]) -> Result<Self> {
         let is_bare =
             |url: &Url| matches!(url.scheme(), "http" | "https") && url.path() == "/" && url.password().is_none();
         let origin = Url::parse(origin).ok().filter(is_bare);
-        let origin = origin.context("the origin must be a scheme, a host and a port, like http://127.0.0.1:8001")?;
-        let mut headers = inputs::headers(lines).context("write --header as 'Name: value'")?;
-        ensure!(
-            !headers.contains_key(header::COOKIE),
-            "a cookie would make every visitor the same one; give --login instead"
-        );
+        let origin = origin.ok_or(VisitError::BadOrigin)?;
+        let mut headers = inputs::headers(lines).ok_or(VisitError::BadHeader)?;
+        if headers.contains_key(header::COOKIE) {
+            return Err(VisitError::CookieHeader);
+        }
         if let Some(host) = host {
-            headers.insert(header::HOST, host.parse().context("--host must be a host name")?);
+            headers.insert(header::HOST, host.parse().map_err(|_| VisitError::BadHost)?);
         }
         let name = headers.get(header::HOST).and_then(|host| host.to_str().ok()).map(str::to_lowercase);
-        let client = inputs::client().user_agent(AGENT).default_headers(headers).timeout(PAGE_TIMEOUT).build()?;
+        let client = inputs::client().user_agent(AGENT).default_headers(headers).timeout(PAGE_TIMEOUT);
+        let client = client.build().map_err(VisitError::Client)?;
         Ok(Self { client, origin, name, requests: Arc::default(), jar: Arc::default() })
     }
 
     /// Checks that something listens, without a request: the application might write, and no journal is open yet.
-    pub async fn reach(&self) -> anyhow::Result<()> {
+    pub async fn reach(&self) -> Result<()> {
         let connect = async { tokio::net::TcpStream::connect(&*self.origin.socket_addrs(|| None)?).await };
         let reached = tokio::time::timeout(PAGE_TIMEOUT, connect).await.unwrap_or_else(|late| Err(late.into()));
-        reached.map(drop).map_err(|error| anyhow!("cannot reach {}: {error}; {CURE}", self.origin))
+        reached.map(drop).map_err(|cause| VisitError::Unreachable { origin: self.origin.to_string(), cause })
     }
 
     /// Whether a link leads to staging.
@@ -83,11 +111,12 @@ impl Visitor {
         Self { jar: Arc::default(), ..self.clone() }
     }
 
-    /// How many all visitors have made.
+    /// How many requests all visitors have made.
     pub fn requests(&self) -> u64 {
         self.requests.load(Relaxed)
     }
 
+    /// The names of the cookies in its jar.
     pub fn cookie_names(&self) -> BTreeSet<String> {
         self.jar().iter_unexpired().map(|cookie| cookie.name().to_owned()).collect()
     }
@@ -97,7 +126,7 @@ impl Visitor {
     }
 
     /// One GET, or one POST of a form. It goes to the origin whatever host a link names.
-    pub async fn send(&self, target: &str, form: Option<&Form>) -> anyhow::Result<Page> {
+    pub async fn send(&self, target: &str, form: Option<&Form>) -> Result<Page> {
         let link = match target.starts_with('/') {
             true => Url::parse(&format!("http://staging.invalid{target}"))?,
             false => Url::parse(target)?,
@@ -118,10 +147,11 @@ impl Visitor {
             request = request.header(header::COOKIE, cookies.join("; "));
         }
         self.requests.fetch_add(1, Relaxed);
-        let mut response = request.send().await.map_err(|error| {
-            let cause = anyhow!(error).root_cause().to_string();
-            anyhow!("cannot fetch {}: {cause}; {CURE}", &url[..url::Position::AfterPath])
-        })?;
+        let failed = |error: reqwest::Error| VisitError::Failed {
+            address: url[..url::Position::AfterPath].into(),
+            cause: anyhow::Error::new(error).root_cause().to_string(),
+        };
+        let mut response = request.send().await.map_err(failed)?;
         let set = response.headers().get_all(header::SET_COOKIE).into_iter();
         let set = set.filter_map(|line| RawCookie::parse(line.to_str().ok()?.to_owned()).ok());
         // Staging is often reached by plain HTTP and by another name than the one that its cookies give.
@@ -131,21 +161,27 @@ impl Visitor {
             cookie
         });
         self.jar().store_response_cookies(set, &url);
-        let mut page =
-            Page { url, status: response.status().as_u16(), headers: response.headers().clone(), body: Vec::new() };
-        while let Some(chunk) = response.chunk().await? {
+        let mut page = Page {
+            url: url.clone(),
+            status: response.status().as_u16(),
+            headers: response.headers().clone(),
+            body: Vec::new(),
+        };
+        while let Some(chunk) = response.chunk().await.map_err(failed)? {
             page.body.extend(chunk);
-            ensure!(page.body.len() <= MOST_PAGE_BYTES, "{target} is over 64 MiB; take it out of the list");
+            if page.body.len() > MOST_PAGE_BYTES {
+                return Err(VisitError::TooLarge(target.into()));
+            }
         }
         Ok(page)
     }
 
     /// Sends a request and follows its redirects.
-    pub async fn navigate(&self, target: &str, form: Option<&Form>) -> anyhow::Result<Page> {
+    pub async fn navigate(&self, target: &str, form: Option<&Form>) -> Result<Page> {
         let mut page = self.send(target, form).await?;
         for _ in 0..MOST_REDIRECTS {
             let Some(next) = page.headers.get(header::LOCATION).filter(|_| page.status / 100 == 3) else { break };
-            page = self.send(page.url.join(next.to_str()?)?.as_str(), None).await?;
+            page = self.send(page.url.join(&String::from_utf8_lossy(next.as_bytes()))?.as_str(), None).await?;
         }
         Ok(page)
     }
@@ -164,6 +200,7 @@ impl Page {
         names.into_iter().any(|name| !harmless.iter().any(|other| name.trim_ascii().eq_ignore_ascii_case(other)))
     }
 
+    /// What pages are compared by: the status, the headers and the body, but for what the masks hide.
     pub fn digest(&self, masks: &[Mask]) -> [u8; 16] {
         mapping::digest(self.status, self.headers(), &self.body, masks)
     }

@@ -127,9 +127,10 @@ impl Rig {
         static SCHEMAS: AtomicUsize = AtomicUsize::new(0);
         let schema = format!("site{}", SCHEMAS.fetch_add(1, SeqCst));
         let url = database.create_database(&schema);
+        let items = Vec::from_iter((1..=100).map(|id| format!("({id}, 'item {id}', 0)"))).join(", ");
         database.sql(&format!(
             "USE {schema}; CREATE TABLE item (id INT PRIMARY KEY, name VARCHAR(99), stock INT); CREATE TABLE log (line TEXT);
-             INSERT INTO item SELECT seq, CONCAT('item ', seq), 0 FROM seq_1_to_100"
+             INSERT INTO item VALUES {items}"
         ));
         let mut config = Config::parse(&settings.replace("{schema}", &schema)).unwrap();
         let direct = format!("127.0.0.1:{}", database.port());

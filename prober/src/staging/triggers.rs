@@ -1,66 +1,82 @@
-//! Setting a table's triggers aside while it is refilled, so that they neither alter its rows nor write elsewhere.
+//! Reading a table's triggers, and proving that this account could create them again.
 
-use super::{SESSION, Staging, journal::Saved, literal, literals, quoted, schema::path};
+use super::{
+    connection::{Connection, refusal},
+    error::{Result, StagingError},
+    sql::{Path, literal, quoted},
+};
 
-impl Staging {
-    /// Saves nothing unless this user can create each of them again, which a trial on the table's copy shows.
-    pub(super) async fn save_triggers(&mut self, id: usize, [schema, table]: &[String; 2]) -> sqlx::Result<()> {
-        let (journal, mut rows) = (self.journal(), Vec::new());
-        let listed = format!(
-            "SELECT trigger_name, definer FROM information_schema.triggers
-             WHERE event_object_schema = {} AND event_object_table = {} ORDER BY action_order",
-            literal(schema),
-            literal(table)
+/// MySQL's and MariaDB's error numbers for a `FOLLOWS` that names no trigger.
+const NO_SUCH_ANCHOR: [u16; 2] = [3011, 4031];
+/// The error number for an account without SUPER that creates a trigger while the binlog is on.
+const BINLOG_NEEDS_SUPER: u16 = 1419;
+/// The error number for a missing global privilege, which the server's message names.
+const NEEDS_PRIVILEGE: u16 = 1227;
+
+/// What it takes to create a trigger again.
+pub struct Trigger {
+    pub name: String,
+    /// The `SET` statement for the SQL mode and the character set in which it was created.
+    pub settings: String,
+    /// Its `CREATE TRIGGER` statement.
+    pub definition: String,
+}
+
+/// The names and definers of a table's triggers, in the order in which they fire.
+pub async fn list(db: &mut Connection, table: &Path) -> sqlx::Result<Vec<[String; 2]>> {
+    let (schema, name) = (literal(&table.schema), literal(&table.name));
+    db.rows(&format!(
+        "SELECT trigger_name, definer FROM information_schema.triggers
+         WHERE event_object_schema = {schema} AND event_object_table = {name} ORDER BY action_order"
+    ))
+    .await
+}
+
+impl Trigger {
+    pub async fn read(db: &mut Connection, trigger: Path) -> sqlx::Result<Self> {
+        let [_, mode, definition, characters, collation] = db.row(&format!("SHOW CREATE TRIGGER {trigger}")).await?;
+        // The definition is sent as UTF-8, which only ASCII shares with other character sets.
+        let characters = if definition.is_ascii() || characters.starts_with("utf8") { &characters } else { "utf8mb4" };
+        let settings =
+            format!("SET sql_mode = '{mode}', character_set_client = {characters}, collation_connection = {collation}");
+        Ok(Self { name: trigger.name, settings, definition })
+    }
+
+    pub async fn create(&self, db: &mut Connection, schema: &str) -> sqlx::Result<()> {
+        for statement in [&format!("USE {}", quoted(schema)), &self.settings, &self.definition] {
+            db.run(statement).await?;
+        }
+        db.reset_session().await
+    }
+}
+
+/// Fails unless this account could create each of a table's triggers. It changes nothing: the trial is a trigger that
+/// is to follow one that does not exist, which the server notices only after it has checked every privilege.
+pub async fn check_can_create(db: &mut Connection, table: &Path) -> Result<()> {
+    for [name, definer] in list(db, table).await? {
+        let account = definer.rsplitn(2, '@').map(quoted).filter(|part| part != "``");
+        let account = account.reduce(|host, user| format!("{user}@{host}")).unwrap_or("CURRENT_USER".into());
+        let Trigger { settings, .. } = Trigger::read(db, Path::new(&table.schema, &name)).await?;
+        let trial = Path::new(&table.schema, "rowfresh_trial");
+        let trial = format!(
+            "CREATE DEFINER = {account} TRIGGER {trial} BEFORE INSERT ON {table} FOR EACH ROW \
+             FOLLOWS rowfresh_absent SET @rowfresh = 0"
         );
-        for (place, [name, definer]) in self.rows(&listed).await?.into_iter().enumerate() {
-            let account = definer.rsplitn(2, '@').map(quoted).filter(|part| part != "``");
-            let account = account.reduce(|host, user| format!("{user}@{host}")).unwrap_or_default();
-            let trial = format!(
-                "CREATE DEFINER = {account} TRIGGER {journal}.trial BEFORE INSERT ON {journal}.copy_{id} FOR EACH ROW DO 0;
-                 DROP TRIGGER {journal}.trial"
-            );
-            if !self.try_run(&trial).await? {
-                return Ok(());
-            }
-            let shown = format!("SHOW CREATE TRIGGER {}", path(&[schema.clone(), name.clone()]));
-            let [_, mode, definition, characters, collation] = self.row(&shown).await?;
-            // The definition is sent as UTF-8, which only ASCII shares with other character sets.
-            let characters =
-                if definition.is_ascii() || characters.starts_with("utf8") { &characters } else { "utf8mb4" };
-            let settings = format!(
-                "SET sql_mode = '{mode}', character_set_client = {characters}, collation_connection = {collation}"
-            );
-            rows.push(format!("({id}, {place}, {})", literals([name, settings, definition])));
-        }
-        if !rows.is_empty() {
-            self.run(&format!("INSERT INTO {journal}.saved_trigger VALUES {}", rows.join(", "))).await?;
-        }
-        Ok(())
+        let outcome = async { db.run(&settings).await.and(db.reset_session().await).and(db.run(&trial).await) }.await;
+        let Err(error) = outcome else { continue };
+        let Some(refused) = refusal(&error) else { return Err(error.into()) };
+        let cure = match refused.number() {
+            number if NO_SUCH_ANCHOR.contains(&number) => continue,
+            BINLOG_NEEDS_SUPER => "GRANT SUPER ON *.* TO it, or set log_bin_trust_function_creators = 1".into(),
+            NEEDS_PRIVILEGE => format!("GRANT it that ON *.*, or connect as the trigger's definer, {definer}"),
+            _ => "create the trigger afresh on staging, or drop it there".into(),
+        };
+        return Err(StagingError::Trigger {
+            trigger: name,
+            table: table.plain(),
+            cause: refused.message().into(),
+            cure,
+        });
     }
-
-    async fn saved_triggers(&mut self, table: &Saved) -> sqlx::Result<Vec<[String; 3]>> {
-        let listed = format!("SELECT name, settings, definition FROM {}.saved_trigger", self.journal());
-        self.rows(&format!("{listed} WHERE table_id = {} ORDER BY place", table.id)).await
-    }
-
-    /// The last goes first, so that those left at any moment need only be added to.
-    pub(super) async fn drop_triggers(&mut self, table: &Saved) -> sqlx::Result<()> {
-        for [name, ..] in self.saved_triggers(table).await?.into_iter().rev() {
-            self.run(&format!("DROP TRIGGER IF EXISTS {}", path(&[table.spelt[0].clone(), name]))).await?;
-        }
-        Ok(())
-    }
-
-    /// Creates those that are missing.
-    pub(super) async fn create_triggers(&mut self, table: &Saved) -> sqlx::Result<()> {
-        let (schema, listed) = (&table.spelt[0], "SELECT 1 FROM information_schema.triggers WHERE trigger_schema =");
-        for [name, settings, definition] in self.saved_triggers(table).await? {
-            if !self.has_rows(&format!("{listed} {} AND trigger_name = {}", literal(schema), literal(&name))).await? {
-                for statement in [&format!("USE {}", quoted(schema)), &settings, &definition, SESSION] {
-                    self.run(statement).await?;
-                }
-            }
-        }
-        Ok(())
-    }
+    Ok(())
 }

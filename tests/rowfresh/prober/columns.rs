@@ -1,9 +1,12 @@
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::{
+    collections::BTreeSet,
+    sync::atomic::{AtomicBool, Ordering::SeqCst},
+};
 
 use axum::response::IntoResponse;
-use mapping::Anonymous;
+use mapping::{Anonymous, Evidence};
 
-use super::{Db, Staging, drops, fields, route, said};
+use super::{Db, Staging, drops, fields, route, said, sequence};
 
 const NOTES: &str = "CREATE TABLE note (id INT PRIMARY KEY, `the text` VARCHAR(9), bio VARCHAR(9), place INT,
         mood ENUM('a', 'b', 'c'), price INT, discount INT, base INT, twice INT AS (base * 2), idle INT);
@@ -76,8 +79,8 @@ async fn a_page_that_reads_another_schema_is_stored_only_once_that_is_probed() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_large_table_is_copied_once_and_mutated_only_where_pages_read_it() {
     let table = "CREATE TABLE item (id INT PRIMARY KEY AUTO_INCREMENT, name VARCHAR(9), idle INT);
-        INSERT INTO item SELECT seq, CONCAT('n', seq), 0 FROM seq_1_to_50000";
-    let staging = Staging::new("/item/5\n/item/6\n/latest", table);
+        INSERT INTO item SELECT seq, CONCAT('n', seq), 0 FROM";
+    let staging = Staging::new("/item/5\n/item/6\n/latest", &format!("{table} {}", sequence(50_000)));
     let page = async |db: Db, target: String| {
         let rows =
             target.strip_prefix("/item/").map_or("ORDER BY id DESC LIMIT 1".into(), |id| format!("WHERE id = {id}"));
@@ -86,15 +89,55 @@ async fn a_large_table_is_copied_once_and_mutated_only_where_pages_read_it() {
     };
     let ((origin, _), checksum) = (staging.serve(page).await, staging.sql("CHECKSUM TABLE item"));
     let written = || {
-        let counters = staging.sql("SHOW GLOBAL STATUS WHERE variable_name REGEXP '^Handler_(write|update|delete)$'");
+        // MySQL's handler counters include temporary tables, and MariaDB lacks InnoDB's.
+        let names = match staging.database.flavor().is_mariadb() {
+            true => "Handler_(write|update|delete)",
+            false => "Innodb_rows_(inserted|updated|deleted)",
+        };
+        let counters = staging.sql(&format!("SHOW GLOBAL STATUS WHERE variable_name REGEXP '^{names}$'"));
         counters.split_whitespace().filter_map(|word| word.parse::<u64>().ok()).sum::<u64>()
     };
     let before = written();
     let mapping = staging.map(&origin, &[]).await;
-    assert!(written() - before < 55_000, "{}", written() - before);
+    assert!((50_000..55_000).contains(&(written() - before)), "{}", written() - before);
     assert_eq!(staging.sql("CHECKSUM TABLE item"), checksum);
     let dropped =
         ["name id=9", "name id=8", "idle id=9"].map(|write| drops(&mapping, "/item/9", &format!("item {write}")));
     assert_eq!(dropped, [true, false, false]);
     assert!(drops(&mapping, "/latest", "item idle id=9") && mapping.notes.concat().contains("too many of its rows"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_unique_text_that_only_sorts_a_page_is_found_and_an_unused_one_is_not() {
+    let tags = "CREATE TABLE tag (label VARCHAR(9), code VARCHAR(20) UNIQUE, idle VARCHAR(20) UNIQUE);
+        INSERT INTO tag VALUES ('one', 'a', 'a'), ('two', 'b', 'b')";
+    let staging = Staging::new("/", tags);
+    let page = async |db: Db, _| {
+        let mut rows = db.rows("SELECT label, code, idle FROM tag").await;
+        rows.sort_by_key(|row| row[1].clone());
+        rows.into_iter().map(|row| row[0].clone()).collect::<String>().into_response()
+    };
+    let mapping = staging.map(&staging.serve(page).await.0, &[]).await;
+    assert_eq!(mapping.routes[0].evidence["tag"]["code"], Evidence::Moved);
+    assert!(!drops(&mapping, "/", "tag idle"), "{}", mapping.to_json());
+}
+
+/// The index allows only one row of a shop to have the rank 0, which is the only rank that shows.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_column_counts_if_the_server_refuses_any_of_its_mutations() {
+    let offers = "CREATE TABLE offer (label VARCHAR(9), shop INT, place INT, idle INT, UNIQUE (shop, place));
+        INSERT INTO offer VALUES ('one', 1, 5, 1), ('two', 1, 6, 1)";
+    let staging = Staging::new("/", offers);
+    let page = async |db: Db, _| {
+        let rows = db.rows("SELECT label, place, idle FROM offer").await;
+        let lines = BTreeSet::from_iter(rows.iter().map(|row| format!("{} {}", row[0], row[1] == "0")));
+        String::from_iter(lines).into_response()
+    };
+    let (origin, _) = staging.serve(page).await;
+    for url in [&staging.url, &staging.plain_url()] {
+        let mapping = staging.map(&origin, &["--database", url]).await;
+        assert!(drops(&mapping, "/", "offer place") && !drops(&mapping, "/", "offer idle"), "{}", mapping.to_json());
+        let note = mapping.notes.iter().find(|note| note.contains("refused a mutation"));
+        assert!(note.is_some_and(|note| note.contains("offer.place")), "{:?}", mapping.notes);
+    }
 }

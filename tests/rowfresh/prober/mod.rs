@@ -2,11 +2,15 @@
 
 mod caches;
 mod columns;
+mod grants;
+mod journal;
 mod noise;
 mod pages;
 mod rows;
 mod safety;
+mod servers;
 mod shop;
+mod stall;
 
 use std::{
     collections::BTreeSet,
@@ -20,18 +24,18 @@ use mapping::{Change, Collation, Dependency, Mapping, Route, RowChange, Value, V
 use parking_lot::Mutex;
 use sqlx::{AssertSqlSafe, MySqlPool, Row};
 use tempfile::TempDir;
-use testkit::MariaDb;
+use testkit::Database;
 use tokio::process::Command;
 
 struct Staging {
-    database: MariaDb,
+    database: Database,
     url: String,
     folder: TempDir,
 }
 
 impl Staging {
     fn new(urls: &str, tables: &str) -> Self {
-        let (database, folder) = (MariaDb::start(), tempfile::tempdir().unwrap());
+        let (database, folder) = (Database::start(), tempfile::tempdir().unwrap());
         let staging = Self { url: database.create_database("staging_copy"), database, folder };
         staging.save("urls.txt", urls);
         staging.sql(tables);
@@ -116,6 +120,22 @@ impl Db {
     async fn text(&self, sql: &str) -> String {
         self.rows(sql).await.concat().join(",")
     }
+}
+
+/// A derived table whose column `seq` counts from 1 to `count`, which is at most 100,000.
+fn sequence(count: u32) -> String {
+    let digits = Vec::from_iter((0..10).map(|digit| format!("SELECT {digit} AS n"))).join(" UNION ");
+    let places = 0..count.to_string().len() as u32;
+    let tables = Vec::from_iter(places.clone().map(|place| format!("({digits}) AS d{place}"))).join(", ");
+    let sum: String = places.map(|place| format!(" + {} * d{place}.n", 10_u32.pow(place))).collect();
+    format!("(SELECT 1{sum} AS seq FROM {tables} HAVING seq <= {count}) AS numbers")
+}
+
+/// Runs the prober, and returns what it said. Its exit status must tell whether it `succeeds`.
+async fn run(mut command: Command, succeeds: bool) -> String {
+    let output = command.output().await.unwrap();
+    assert_eq!(output.status.success(), succeeds, "{}", said(&output));
+    said(&output)
 }
 
 fn said(output: &Output) -> String {

@@ -12,7 +12,9 @@ use crate::rig::{client, seen};
 
 const BLOG: &str = "CREATE TABLE post (id INT PRIMARY KEY AUTO_INCREMENT, slug VARCHAR(20), status VARCHAR(9) NOT NULL,
         title VARCHAR(20), body VARCHAR(20), memo VARCHAR(20));
-    INSERT INTO post SELECT seq, CONCAT('story-', seq), 'live', CONCAT('t', seq), CONCAT('b', seq), 'm' FROM seq_1_to_9;
+    INSERT INTO post SELECT seq, CONCAT('story-', seq), 'live', CONCAT('t', seq), CONCAT('b', seq), 'm'
+        FROM (SELECT 1 AS seq UNION SELECT 2 UNION SELECT 3 UNION SELECT 4 UNION SELECT 5 UNION SELECT 6 UNION SELECT 7
+            UNION SELECT 8 UNION SELECT 9) AS numbers;
     CREATE TABLE moved (slug VARCHAR(20), target VARCHAR(20));
     CREATE TABLE meta (id INT PRIMARY KEY AUTO_INCREMENT, post_id INT, meta_key VARCHAR(20) NOT NULL, meta_value TEXT);
     INSERT INTO meta (post_id, meta_key, meta_value) VALUES (1, 'views', '3'), (5, 'image', 'a.png'), (1, 'layout', '{}');

@@ -1,14 +1,10 @@
-use std::{process::Stdio, sync::Arc};
+use std::sync::Arc;
 
 use axum::response::{IntoResponse, Response};
-use tokio::{
-    io::{AsyncReadExt, AsyncWriteExt},
-    net::{TcpListener, TcpStream},
-    process::{Child, Command},
-    sync::{RwLock, oneshot},
-};
+use rowfresh::{config::Config, server::Server};
+use tokio::{process::Command, sync::RwLock};
 
-use super::{Db, Staging, said};
+use super::{Db, Staging, said, stall::stalled_map};
 
 /// An id of 0, a float, timestamps that update themselves, tables without keys, triggers that write elsewhere and
 /// alter their own rows, and rows in the general log.
@@ -18,7 +14,7 @@ const AWKWARD: &str = "SET sql_mode = 'NO_AUTO_VALUE_ON_ZERO';
     INSERT INTO note (id, words, kind, ratio) VALUES (0, 'a', 'open', 1/3), (7, NULL, 'open', 1e30);
     CREATE TABLE setting (name VARCHAR(9), value TEXT); INSERT INTO setting VALUES ('ran', '1700000000');
     CREATE TABLE visit (id INT PRIMARY KEY AUTO_INCREMENT, stamp CHAR(36)) ENGINE MyISAM; INSERT INTO visit VALUES (1, '');
-    CREATE TABLE tally (n INT); INSERT INTO tally VALUES (0), (0);
+    CREATE TABLE tally (n INT) ENGINE MyISAM; INSERT INTO tally VALUES (0), (0);
     CREATE TRIGGER stamped BEFORE INSERT ON visit FOR EACH ROW SET NEW.stamp = UUID();
     CREATE TRIGGER counted BEFORE INSERT ON visit FOR EACH ROW PRECEDES stamped UPDATE tally SET n = n + 1;
     SET GLOBAL log_output = 'TABLE', GLOBAL general_log = 1; DO 'earlier'; SET GLOBAL general_log = 0, GLOBAL log_output = 'FILE'";
@@ -27,65 +23,6 @@ const AWKWARD: &str = "SET sql_mode = 'NO_AUTO_VALUE_ON_ZERO';
 async fn notes(db: Db) -> Response {
     db.rows("INSERT INTO visit VALUES (); SELECT name, value FROM setting").await;
     db.text("SELECT words FROM note WHERE kind = 'open'").await.into_response()
-}
-
-/// Relays the prober to the database until it has sent these words, in their order. It then reports that, and passes
-/// no more on that connection, which it closes when told to.
-async fn stall_after(
-    staging: &Staging,
-    url: &str,
-    words: &'static [&'static str],
-) -> (String, oneshot::Receiver<oneshot::Sender<()>>) {
-    let (listener, port) = (TcpListener::bind("127.0.0.1:0").await.unwrap(), staging.database.port());
-    let url = url.replace(&format!(":{port}/"), &format!(":{}/", listener.local_addr().unwrap().port()));
-    let (report, stalled) = oneshot::channel();
-    tokio::spawn(async move {
-        let connect = async || {
-            let pair = (listener.accept().await.unwrap().0, TcpStream::connect(("127.0.0.1", port)).await.unwrap());
-            pair.0.set_nodelay(true).and(pair.1.set_nodelay(true)).unwrap();
-            pair
-        };
-        let (mut words, mut report) = (words, Some(report));
-        loop {
-            let ((mut client, mut server), mut up, mut down) = (connect().await, vec![0; 1 << 16], vec![0; 1 << 16]);
-            loop {
-                tokio::select! {
-                    Ok(count) = client.read(&mut up) => {
-                        if count == 0 || server.write_all(&up[..count]).await.is_err() {
-                            break;
-                        }
-                        let sent = String::from_utf8_lossy(&up[..count]);
-                        words = &words[usize::from(words.first().is_some_and(|word| sent.contains(word)))..];
-                        if let Some(report) = report.take_if(|_| words.is_empty()) {
-                            let (close, closed) = oneshot::channel();
-                            report.send(close).unwrap();
-                            closed.await.ok();
-                            break;
-                        }
-                    }
-                    Ok(count @ 1..) = server.read(&mut down) => drop(client.write_all(&down[..count]).await),
-                }
-            }
-        }
-    });
-    (url, stalled)
-}
-
-/// Starts `prober map` with these flags, and returns once it has sent the words and is stalled.
-async fn stalled_map(
-    staging: &Staging,
-    url: &str,
-    origin: &str,
-    flags: &[&str],
-    words: &'static [&'static str],
-) -> (Child, oneshot::Sender<()>) {
-    let (relayed, stalled) = stall_after(staging, url, words).await;
-    let mut prober = staging.probing("map", origin);
-    let mut prober = prober.args(["--database", &relayed]).args(flags).stderr(Stdio::null()).spawn().unwrap();
-    tokio::select! {
-        close = stalled => (prober, close.unwrap()),
-        _ = prober.wait() => panic!("the prober never sent {words:?}"),
-    }
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -100,16 +37,16 @@ async fn staging_is_whole_after_a_kill_at_each_stage_an_interrupt_and_a_lost_con
     };
     let ((origin, _), before) = (staging.serve(page).await, staging.state());
     let stages: [(&[&str], &str); 13] = [
-        (&["CREATE TABLE saved_table"], "-KILL"),
+        (&["CREATE TABLE table_state"], "-KILL"),
         (&["copy_1"], "-KILL"),
-        (&[".trial"], "-KILL"),
+        (&["rowfresh_trial"], "-KILL"),
         (&["RENAME TABLE"], "-KILL"),
         (&["thread_id", "thread_id"], "-KILL"),
         (&["DROP TRIGGER IF EXISTS"], "-KILL"),
         (&["SET `kind`", "COMMIT"], "-KILL"),
         (&["SET `value`", "COMMIT"], "-KILL"),
         (&["IS NOT TRUE", "COMMIT"], "-KILL"),
-        (&["GET_LOCK", "GET_LOCK", "CHECKSUM"], "-KILL"),
+        (&["GET_LOCK", "GET_LOCK", "AS checksum"], "-KILL"),
         (&["DROP DATABASE"], "-KILL"),
         (&["SET `words`", "COMMIT"], "-INT"),
         (&["SET `kind`", "COMMIT"], "-0"),
@@ -177,6 +114,26 @@ async fn a_database_that_looks_live_is_refused_and_a_dry_run_changes_nothing() {
         refused = map("--yes") => assert!(refused.contains("somebody is writing to staging_copy.tally"), "{refused}"),
         () = writer => panic!("the prober did not end"),
     }
-    let _tailing = crate::rig::Rig::start_on(&staging.database, "").await;
-    assert!(map("--yes").await.contains("looks live: a replica"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_cache_makes_only_the_schema_that_it_follows_look_live() {
+    let staging = Staging::new("/", AWKWARD);
+    let (origin, _) = staging.serve(|db, _| notes(db)).await;
+    let map = async || {
+        said(&staging.prober(&["map", "--origin", &origin, "--urls", "urls.txt", "--yes"]).output().await.unwrap())
+    };
+    let cache = async |url: &str| {
+        let mapping = staging.folder.path().join("empty.json");
+        let settings = format!(
+            "listen = '127.0.0.1:0'\nadmin = 'off'\norigin = '{origin}'\ndatabase = '{url}'\nmapping = {mapping:?}"
+        );
+        Server::start(Config::parse(&settings).unwrap()).await.unwrap()
+    };
+    staging.save("empty.json", mapping::Mapping::default().to_json());
+    let _live = cache(&staging.database.create_database("live")).await;
+    let mapped = map().await;
+    assert!(mapped.contains("Wrote 1 routes"), "{mapped}");
+    let _staging = cache(&staging.url).await;
+    assert!(map().await.contains("looks live: a replica"));
 }

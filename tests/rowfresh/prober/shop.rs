@@ -105,3 +105,15 @@ async fn each_mistake_gets_one_clear_message_and_changes_nothing() {
     }
     assert_eq!(staging.state(), before);
 }
+
+/// MySQL's JSON has no mutation, and MariaDB's is a text whose mutations its check refuses.
+#[tokio::test(flavor = "multi_thread")]
+async fn a_personal_page_depends_on_a_column_that_could_not_be_mutated_before_the_login() {
+    let staging = Staging::new("/account", "");
+    shop::install(&staging.url, 20).await.unwrap();
+    staging.sql("ALTER TABLE customer ADD settings JSON; UPDATE customer SET settings = '{}'");
+    let login = concat!(env!("CARGO_MANIFEST_DIR"), "/fixtures/shop/login.toml");
+    let mapping = staging.map(&Shop::start(&staging.url).await.unwrap().url(), &["--login", login]).await;
+    let found = fields(mapping.routes[0].dependencies(true));
+    assert!(found.contains("login:customer.settings") && !found.contains("login:customer.staff_notes"), "{found:?}");
+}

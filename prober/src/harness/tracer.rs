@@ -1,0 +1,70 @@
+//! Fetching a page together with the statements that the application makes for it.
+
+use std::collections::BTreeSet;
+
+use mapping::sql::{Analysis, Analyzer};
+
+use super::Harness;
+use crate::{
+    error::{Result, RunError},
+    model::values::{Criterion, criteria},
+    staging::{
+        general_log::{GeneralLog, Logged, Statement},
+        sandbox::Sandbox,
+    },
+    visitor::{Page, Visitor},
+};
+
+/// The general log for as long as it is on. Nobody may log in meanwhile, or the password could be logged.
+pub struct Tracer {
+    /// `None` if the server does not allow it.
+    log: Option<GeneralLog>,
+    analyzer: Analyzer,
+}
+
+impl Tracer {
+    pub async fn start(harness: &mut Harness<'_>) -> Result<Self> {
+        let Sandbox { db, journal, layout, .. } = &mut harness.sandbox;
+        let analyzer = Analyzer::new(layout.catalog.clone(), layout.schemas.clone());
+        Ok(Self { log: GeneralLog::start(db, journal).await?, analyzer })
+    }
+
+    /// Leaves the general log as it was found.
+    pub async fn stop(self, harness: &mut Harness<'_>) -> Result<()> {
+        let Some(log) = self.log else { return Ok(()) };
+        Ok(log.stop(harness.sandbox.db, harness.sandbox.journal).await?)
+    }
+
+    /// Fetches a page, with the statements that the application made meanwhile if there is a log.
+    pub async fn fetch(
+        &mut self,
+        harness: &mut Harness<'_>,
+        visitor: &Visitor,
+        target: &str,
+    ) -> Result<(Page, Option<Logged>)> {
+        self.take(harness).await?;
+        let page = visitor.send(target, None).await?;
+        harness.sandbox.watch_application().await?;
+        Ok((page, self.take(harness).await?))
+    }
+
+    pub fn analyze(&self, statement: &Statement) -> Analysis {
+        self.analyzer.analyze(&statement.schema, &statement.text, &[])
+    }
+
+    /// The criteria that a page's queries make now, for a stranger. A page that fails makes none.
+    pub async fn criteria(&mut self, harness: &mut Harness<'_>, target: &str) -> Result<BTreeSet<Criterion>> {
+        let logged = match self.fetch(harness, &harness.site.root.stranger(), target).await {
+            Err(RunError::Visit(_)) => None,
+            fetched => fetched?.1,
+        };
+        let statements = logged.into_iter().flat_map(|logged| logged.statements);
+        let reads = statements.flat_map(|statement| self.analyze(&statement).reads);
+        Ok(reads.flat_map(|read| Vec::from_iter(criteria(&read))).collect())
+    }
+
+    async fn take(&mut self, harness: &mut Harness<'_>) -> Result<Option<Logged>> {
+        let Some(log) = &mut self.log else { return Ok(None) };
+        Ok(Some(log.take(harness.db()).await?))
+    }
+}

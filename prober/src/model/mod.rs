@@ -1,0 +1,9 @@
+//! The values that pass from one stage of the pipeline to the next. Nothing here does I/O.
+
+pub mod findings;
+pub mod key_value;
+pub mod pins;
+pub mod profile;
+pub mod sample;
+pub mod subject;
+pub mod values;

@@ -1,0 +1,99 @@
+//! Subjects: the things whose dependencies are to be found.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use mapping::{Filter, Mask, Name, Pattern};
+
+use super::{
+    sample::{Audience, Sample},
+    values::skeleton,
+};
+use crate::visitor::Page;
+
+/// The most of staging's URLs of a route that are fetched after a mutation.
+const MOST_PROBED: usize = 4;
+
+/// What tells one subject from another.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+pub struct SubjectId {
+    pub route: Pattern,
+    pub audience: Audience,
+}
+
+/// One route as one audience sees it, if the server could store that.
+pub struct Subject<'a> {
+    pub route: Pattern,
+    pub audience: Audience,
+    /// Whether it is the members', and they see other pages than strangers do.
+    pub personal: bool,
+    /// Whether it may make reads that the general log did not show.
+    pub untraced: bool,
+    pub samples: Vec<&'a Sample>,
+    /// The samples that are fetched after a mutation.
+    pub probed: Vec<&'a Sample>,
+    masks: Vec<Mask>,
+    /// Each probed sample's digest, by its target.
+    digests: BTreeMap<&'a str, [u8; 16]>,
+}
+
+impl<'a> Subject<'a> {
+    /// `samples` are all of one audience, and include a real page.
+    pub fn new(route: &Pattern, samples: Vec<&'a Sample>, masks: Vec<Mask>, members_differ: bool) -> Self {
+        let untraced = samples.iter().any(|sample| sample.trace.as_ref().is_none_or(|trace| trace.opaque));
+        let probed = choose(&samples, if untraced { MOST_PROBED } else { 2 });
+        let digests = probed.iter().map(|sample| (sample.target.as_str(), sample.page.digest(&masks))).collect();
+        let audience = samples[0].audience;
+        let personal = audience == Audience::Member && members_differ;
+        Self { route: route.clone(), audience, personal, untraced, samples, probed, masks, digests }
+    }
+
+    pub fn id(&self) -> SubjectId {
+        SubjectId { route: self.route.clone(), audience: self.audience }
+    }
+
+    pub fn is_members(&self) -> bool {
+        self.audience == Audience::Member
+    }
+
+    /// Whether it is the strangers', with all its reads known. Only such a subject's reads are narrowed by probes.
+    pub fn is_narrowable(&self) -> bool {
+        !self.is_members() && !self.untraced
+    }
+
+    /// Whether a render of a probed sample is, but for noise, what it was in the survey.
+    pub fn is_unmoved(&self, sample: &Sample, page: &Page) -> bool {
+        self.digests.get(sample.target.as_str()) == Some(&page.digest(&self.masks))
+    }
+
+    /// The rows of a table that the probed pages may have been handed.
+    pub fn fetched(&self, table: &Name) -> Option<Filter> {
+        let reads = self.probed.iter().flat_map(|sample| sample.reads()).map(|(read, _)| read);
+        let shown = reads.filter(|read| read.table == *table && !read.shown.is_empty());
+        shown.map(|read| read.rows.clone()).reduce(Filter::or)
+    }
+}
+
+/// Chooses the samples to probe. A page comes first if its queries gave rows where those of the others gave none, as
+/// a post with comments does.
+fn choose<'a>(samples: &[&'a Sample], fewest: usize) -> Vec<&'a Sample> {
+    let answered = |sample: &Sample| -> BTreeSet<_> {
+        sample.reads().filter(|(_, seen)| seen.answered).map(|(read, _)| skeleton(read)).collect()
+    };
+    let real = samples.iter().filter(|sample| sample.is_real());
+    let mut rest = Vec::from_iter(real.map(|sample| (*sample, answered(sample))));
+    let (mut chosen, mut covered) = (Vec::new(), BTreeSet::new());
+    while chosen.len() < MOST_PROBED {
+        let gains = rest.iter().map(|(_, answered)| answered.difference(&covered).count()).enumerate();
+        let Some((at, gain)) = gains.max_by_key(|(_, gain)| *gain) else { break };
+        if gain == 0 && chosen.len() >= fewest {
+            break;
+        }
+        let (sample, answered) = rest.remove(at);
+        chosen.push(sample);
+        covered.extend(answered);
+        // Ties go to the last, so the next comes from the other end.
+        rest.reverse();
+    }
+    chosen.extend(samples.iter().filter(|sample| sample.made_up));
+    chosen
+}

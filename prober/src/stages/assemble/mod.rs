@@ -1,0 +1,91 @@
+//! The mapping, from all that the other stages found.
+
+mod notes;
+
+use std::{collections::BTreeSet, sync::LazyLock};
+
+use mapping::{Lookup, Mapping, Name, Pattern, Route};
+use regex::Regex;
+
+use crate::{
+    error::{Result, RunError},
+    harness::scope::Scopes,
+    model::{
+        findings::{Finding, Findings, covers},
+        pins,
+        profile::Profile,
+        sample::{Sample, Survey},
+    },
+    staging::layout::Layout,
+    visitor::Visitor,
+};
+
+/// A hash in a cookie's name. Applications hash the site's address, and the live address is another.
+static HASH: LazyLock<Regex> = LazyLock::new(|| Regex::new("[0-9a-f]{16,}").expect("a fixed expression"));
+
+/// The results of a run's stages.
+pub struct Results<'a> {
+    pub layout: &'a Layout,
+    /// The note of the URLs that were left out.
+    pub left_out: Option<String>,
+    /// The visitors who logged in for the survey.
+    pub members: &'a [Visitor],
+    pub survey: &'a Survey,
+    pub scopes: &'a Scopes<'a>,
+    pub profiles: &'a [Profile<'a>],
+    pub findings: Findings,
+    /// The routes that changed with no mutation.
+    pub restless: BTreeSet<Pattern>,
+    /// Whether the application's cache was emptied after each mutation.
+    pub resets: bool,
+}
+
+/// Gives the routes their dependencies, and makes the mapping of them.
+pub fn run(mut routes: Vec<Route>, results: Results) -> Result<Mapping> {
+    let Results { layout, members, survey, profiles, findings, .. } = &results;
+    if profiles.iter().all(|profile| profile.reads.is_empty() && findings.of(profile.subject).moved.is_empty()) {
+        return Err(RunError::NoReads);
+    }
+    for route in &mut routes {
+        for profile in profiles.iter() {
+            if profile.subject.route == route.route {
+                record(route, profile, findings.of(profile.subject));
+            }
+        }
+    }
+    let cookies = members.iter().flat_map(Visitor::cookie_names);
+    let connects_itself = |sample: &Sample| sample.trace.as_ref().is_some_and(|trace| trace.own_connection);
+    Ok(Mapping {
+        session_cookies: cookies.map(|name| HASH.replace_all(&name, "*").into_owned()).collect(),
+        connection_per_request: survey.values().flatten().all(connects_itself),
+        tables: layout.fields(),
+        renewed: findings.renewed.clone(),
+        routes,
+        notes: notes::of(&results),
+        ..Mapping::default()
+    })
+}
+
+/// Records one subject in its route. The members' dependencies leave out the strangers', which must be there already.
+fn record(route: &mut Route, profile: &Profile, finding: &Finding) {
+    let mut depends = finding.dependencies(profile);
+    for watch in depends.iter().map(|dependency| &dependency.watch) {
+        let columns: BTreeSet<Name> = watch.columns.iter().flatten().cloned().chain(watch.rows.columns()).collect();
+        let known = route.evidence.entry(watch.table.clone()).or_default();
+        for column in columns {
+            let evidence = finding.evidence(profile, &watch.table, &column);
+            known.entry(column).and_modify(|known| *known = evidence.max(*known)).or_insert(evidence);
+        }
+    }
+    if profile.subject.is_members() {
+        depends.retain(|dependency| !route.depends.iter().any(|other| covers(other, dependency)));
+        route.session_depends = depends;
+    } else {
+        (route.depends, route.unused) = (depends, finding.confirmed_unused());
+        route.asks = pins::always_asked(&profile.subject.samples);
+        let is_used = |lookup: &Lookup| {
+            route.depends.iter().any(|each| each.watch.rows.parameters().contains(&*lookup.parameter))
+        };
+        route.lookup = profile.family.as_ref().map(|family| family.lookup.clone()).filter(is_used);
+    }
+}

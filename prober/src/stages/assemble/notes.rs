@@ -1,0 +1,55 @@
+//! What the operator should know of a mapping: where it is wider than it might be, or rests on less.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::Results;
+use crate::{model::profile::Profile, staging::layout::Untested};
+
+/// The mapping's notes.
+pub fn of(results: &Results) -> Vec<String> {
+    let Results { left_out, survey, profiles, findings, restless, resets, .. } = results;
+    let mut notes = Vec::from_iter(left_out.clone());
+    let mut note = |text: &str, items: BTreeSet<String>| {
+        notes.extend((!items.is_empty()).then(|| text.replace("{}", &Vec::from_iter(items).join(", "))));
+    };
+    let routes = |wanted: fn(&Profile) -> bool| -> BTreeSet<String> {
+        profiles.iter().filter(|profile| wanted(profile)).map(|profile| profile.subject.route.to_string()).collect()
+    };
+
+    let cached = profiles.iter().flat_map(|profile| &profile.reads).filter(|each| each.cached && !resets);
+    note(
+        "The application kept what it read from {}. If it keeps it outside the database, give --reset.",
+        cached.map(|each| each.read.table.to_string()).collect(),
+    );
+    for (why, tables) in unmutated_tables(results) {
+        note(&format!("Not mutated, since {why}, so all that is read counts: {{}}."), tables);
+    }
+    note("The server refused a mutation of these, so they count as used: {}.", findings.refused.clone());
+    note(
+        "These changed during the run with no mutation, so their dependencies may be too wide: {}.",
+        restless.iter().map(ToString::to_string).collect(),
+    );
+    note("The login needs {}.", findings.login_needs.clone());
+    let reading = routes(|profile| profile.subject.untraced || !profile.reads.is_empty());
+    let idle = &routes(|profile| profile.subject.is_narrowable()) - &reading;
+    note("These made no query; if the application caches data, give --reset: {}.", idle);
+    if survey.values().flatten().any(|sample| sample.trace.is_some()) {
+        let untraced = routes(|profile| profile.subject.untraced);
+        note("These made a statement that could not be followed, so they rest on mutations alone: {}.", untraced);
+    } else {
+        notes.push("The general log could not be read, so dependencies rest on mutations alone.".into());
+    }
+    notes
+}
+
+/// The tables that a narrowable subject is handed rows of, beyond the reach of mutations.
+fn unmutated_tables(Results { layout, scopes, profiles, .. }: &Results) -> BTreeMap<Untested, BTreeSet<String>> {
+    let mut tables = BTreeMap::<_, BTreeSet<_>>::new();
+    for table in layout.tables.values() {
+        let mut subjects = profiles.iter().map(|profile| profile.subject).filter(|subject| subject.is_narrowable());
+        if subjects.any(|subject| subject.fetched(&table.name).is_some() && !scopes.reaches(subject, &table.name)) {
+            tables.entry(table.untested.unwrap_or(Untested::TooManyRows)).or_default().insert(table.name.to_string());
+        }
+    }
+    tables
+}

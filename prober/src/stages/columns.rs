@@ -1,0 +1,148 @@
+//! Which of the columns that a route is handed do its pages use, and in which rows?
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use mapping::{Filter, Name, Operand, Unused};
+
+use crate::{
+    error::Result,
+    harness::{
+        Harness,
+        group_test::{self, Candidate, Trial},
+        mutation::Scope,
+        scope::Scopes,
+    },
+    model::{
+        findings::Findings,
+        key_value::KeyValueTable,
+        profile::{Profile, RouteRead},
+        subject::Subject,
+        values::Constants,
+    },
+    staging::{
+        layout::Table,
+        sql::{ALL_ROWS, condition, literal, quoted},
+    },
+};
+
+/// A column that queries compare with constants tells kinds of row apart if it has at most this many values.
+const MOST_KINDS: usize = 16;
+
+/// Finds the columns that move each subject's pages, and those that are unused.
+pub async fn run(
+    harness: &mut Harness<'_>,
+    scopes: &Scopes<'_>,
+    profiles: &[&Profile<'_>],
+    constants: &Constants,
+) -> Result<Findings> {
+    // In a key-value table, keys are tested instead.
+    let plain = Vec::from_iter(scopes.iter().filter(|scope| KeyValueTable::of(scope.table).is_none()));
+    let columns = plain.iter().flat_map(|scope| scope.table.columns.iter().map(move |column| (scope, column)));
+    let candidates = Vec::from_iter(columns.map(|(scope, column)| Candidate::column(scope, column, ALL_ROWS)));
+    let trials = profiles.iter().map(|profile| {
+        Trial::new(profile.subject, &candidates, |Candidate { table, name, .. }| {
+            let shows = |each: &RouteRead| each.tried && each.read.shown.contains(name);
+            scopes.reaches(profile.subject, table) && !profile.steers(table, name) && profile.reads_of(table).any(shows)
+        })
+    });
+    let verdicts = group_test::run(harness, &candidates, trials.collect()).await?;
+    let mut findings = Findings::default();
+    findings
+        .refused
+        .extend(verdicts.iter().flat_map(|verdict| &verdict.refused).flat_map(|at| candidates[*at].field()));
+    for scope in plain {
+        let table = scope.table;
+        let kinds = kind_columns(harness, table, constants).await?;
+        let names = |places: &BTreeSet<usize>| -> BTreeSet<Name> {
+            let own = places.iter().map(|at| &candidates[*at]).filter(|candidate| candidate.table == table.name);
+            own.map(|candidate| candidate.name.clone()).collect()
+        };
+        for (profile, verdict) in profiles.iter().zip(&verdicts) {
+            let (inert, moved) = (names(&verdict.inert), names(&verdict.moved));
+            if inert.is_empty() && moved.is_empty() {
+                continue;
+            }
+            let unmet = unmet_kinds(harness, profile.subject, table, &kinds).await?;
+            let pinned = pinned_columns(harness, profile, scope, &moved).await?;
+            let everywhere = inert.iter().map(|column| (column, None));
+            let mut unused = BTreeMap::<Option<Filter>, BTreeSet<Name>>::new();
+            for (column, own_rows) in everywhere.chain(pinned.iter().map(|(column, rows)| (column, Some(rows)))) {
+                let untried = profile.reads_of(&table.name).filter(|each| may_use(each, column, &inert, &moved));
+                let except = untried.map(|each| &each.read.rows).chain(&unmet).chain(own_rows);
+                unused.entry(except.cloned().reduce(Filter::or)).or_default().insert(column.clone());
+            }
+            unused.remove(&Some(Filter::Any));
+            let entry = |(except, columns)| Unused { table: table.name.clone(), columns: Some(columns), except };
+            let finding = findings.of_mut(profile.subject);
+            finding.unused.extend(unused.into_iter().map(entry));
+            finding.moved.insert(table.name.clone(), moved);
+        }
+    }
+    Ok(findings)
+}
+
+/// The columns that tell a table's kinds of row apart, such as posts from attachments.
+async fn kind_columns(harness: &mut Harness<'_>, table: &Table, constants: &Constants) -> Result<Vec<Name>> {
+    let mut kinds = Vec::new();
+    for column in table.columns.iter().filter(|column| !column.unique) {
+        if constants.iter().any(|constant| constant.table == table.name && constant.column == column.name) {
+            let some = format!("SELECT {} FROM {} LIMIT 2000", column.sql, table.path);
+            let values = harness.db().column(&format!("SELECT DISTINCT * FROM ({some}) AS known")).await?;
+            kinds.extend((values.len() <= MOST_KINDS).then(|| column.name.clone()));
+        }
+    }
+    Ok(kinds)
+}
+
+/// The rows of the kinds that no probed page was handed. Nothing is known of those.
+async fn unmet_kinds(
+    harness: &mut Harness<'_>,
+    subject: &Subject<'_>,
+    table: &Table,
+    kinds: &[Name],
+) -> Result<Vec<Filter>> {
+    let (fetched, mut unmet) = (condition(&subject.fetched(&table.name).unwrap_or_default()), Vec::new());
+    for column in kinds.iter().filter_map(|kind| table.column(kind)) {
+        let (c, name) = (&column.sql, || column.name.clone());
+        let met = format!("SELECT DISTINCT {c} FROM {} WHERE {fetched} AND {c} IS NOT NULL ORDER BY 1", table.path);
+        let values = Vec::from_iter(harness.db().column(&met).await?.iter().map(|value| Operand::text(value)));
+        unmet.push(if values.is_empty() { Filter::Any } else { Filter::In { column: name(), values, negated: true } });
+        unmet.extend(column.nullable.then(|| Filter::Null { column: name(), negated: false }));
+    }
+    Ok(unmet)
+}
+
+/// Those of the moved columns that count only in the rows that the URL names, each with those rows: a post's text, but
+/// not the titles in the list beside it. With the column mutated in all other rows, no page may move.
+async fn pinned_columns(
+    harness: &mut Harness<'_>,
+    profile: &Profile<'_>,
+    scope: &Scope<'_>,
+    moved: &BTreeSet<Name>,
+) -> Result<Vec<(Name, Filter)>> {
+    let table = scope.table;
+    let Some(pin) = profile.pins().into_iter().find(|pin| pin.table == table.name) else { return Ok(Vec::new()) };
+    let rows = pin.filter();
+    let wider = profile.reads_of(&table.name).filter(|each| !each.read.rows.implies(&rows));
+    let mut pinned = moved & &wider.flat_map(|each| each.read.shown.iter().cloned()).collect();
+    for sample in &profile.subject.probed {
+        let others = |own: String| format!("NOT ({} <=> {})", quoted(&pin.column), literal(&own));
+        let outside = pin.value(&profile.parameters(sample)).map_or(ALL_ROWS.into(), others);
+        let columns = pinned.iter().filter_map(|name| table.column(name));
+        let candidates = Vec::from_iter(columns.map(|column| Candidate::column(scope, column, &outside)));
+        let trial = Trial::new(profile.subject, &candidates, |_| true).on(sample);
+        let verdict = group_test::run_one(harness, &candidates, trial).await?;
+        pinned = verdict.inert.iter().map(|at| candidates[*at].name.clone()).collect();
+    }
+    Ok(pinned.into_iter().map(|column| (column, rows.clone())).collect())
+}
+
+/// Whether a read's rows may have a use for a column that no mutation could show. A query that found nothing may
+/// lead to others once it finds something, and one whose answer moved no page may matter in other circumstances.
+fn may_use(each: &RouteRead, column: &Name, inert: &BTreeSet<Name>, moved: &BTreeSet<Name>) -> bool {
+    let shown = &each.read.shown;
+    match each.tried {
+        false => each.real || shown.contains(column),
+        true => !each.lookup && shown.contains(column) && !shown.is_disjoint(inert) && shown.is_disjoint(moved),
+    }
+}

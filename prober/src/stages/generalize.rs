@@ -1,0 +1,110 @@
+//! From the reads of some pages to the reads of their route. A value in a query is a parameter of the URL, or a
+//! constant of the code, or else comes from data and may be anything on another page.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use mapping::{Filter, Name, sql::Read};
+
+use crate::{
+    model::{
+        pins,
+        profile::{Families, Profile, RouteRead},
+        subject::Subject,
+        values::{Constants, Criterion, agreed, looked_up, skeleton},
+    },
+    staging::{
+        layout::{Layout, Table},
+        sql::spelling,
+    },
+};
+
+/// Each subject's profile. `resets` is whether the application's cache is emptied after each mutation.
+pub fn run<'a>(
+    subjects: &'a [Subject<'a>],
+    constants: &Constants,
+    mut families: Families,
+    layout: &Layout,
+    resets: bool,
+) -> Vec<Profile<'a>> {
+    let mut profiles = Vec::from_iter(subjects.iter().map(|subject| {
+        let bare = Profile { subject, family: families.remove(&subject.id()), reads: Vec::new() };
+        Profile { reads: route_reads(&bare, constants, layout, resets), ..bare }
+    }));
+    if !resets {
+        share_cached_reads(&mut profiles);
+    }
+    profiles
+}
+
+/// Gives every subject the reads that only a first render made. The application kept their answers, and may have
+/// used them for any later page.
+fn share_cached_reads(profiles: &mut [Profile]) {
+    let reads = profiles.iter().filter(|profile| !profile.subject.is_members()).flat_map(|profile| &profile.reads);
+    let cached = reads.filter(|each| each.cached && each.read.rows.parameters().is_empty());
+    let cached = Vec::from_iter(cached.map(|each| RouteRead { tried: false, ..each.clone() }));
+    profiles.iter_mut().for_each(|profile| profile.reads.extend(cached.iter().cloned()));
+}
+
+fn route_reads(profile: &Profile, constants: &Constants, layout: &Layout, resets: bool) -> Vec<RouteRead> {
+    let subject = profile.subject;
+    let pins = Vec::from_iter(profile.pins().into_iter().chain(pins::of_made_up(subject)));
+    let agreed = agreed(&subject.samples);
+    // What looks like a constant, such as a language, may then come from a header that the prober did not send.
+    let follows_headers = subject.samples.iter().any(|sample| sample.page.follows_headers());
+    let mut found = BTreeMap::<_, RouteRead>::new();
+    for sample in &subject.samples {
+        let is_probed = subject.probed.iter().any(|probed| probed.target == sample.target);
+        let parameters = profile.parameters(sample);
+        for (read, seen) in sample.reads() {
+            let Some(table) = layout.tables.get(&read.table) else { continue };
+            let skeleton = skeleton(read);
+            let rows = read.rows.rewrite(&|leaf| {
+                let Filter::In { column, values, negated } = leaf else { return leaf.clone() };
+                let Some(values) = values.iter().map(spelling).collect::<Option<Vec<_>>>() else { return Filter::Any };
+                let is_own = |pin: &&pins::Pin| {
+                    pin.table == read.table
+                        && pin.column == *column
+                        && !negated
+                        && pin.value(&parameters).is_some_and(|own| values == [own])
+                };
+                let is_constant = |value: &String| {
+                    constants.contains(&Criterion {
+                        table: read.table.clone(),
+                        column: column.clone(),
+                        value: value.clone(),
+                    })
+                };
+                let varies = agreed.get(&(skeleton.clone(), column.clone())).is_none_or(BTreeSet::is_empty);
+                match pins.iter().find(is_own) {
+                    Some(pin) => pin.filter(),
+                    None if !varies && !follows_headers && values.iter().all(is_constant) => leaf.clone(),
+                    None => Filter::Any,
+                }
+            });
+            let key =
+                looked_up(read, table).filter(|(key, _)| !rows.mentions(key)).and_then(|(key, _)| table.column(key));
+            let (lookup, by_id) = (key.is_some(), key.is_some_and(|key| key.auto_increment));
+            let read = with_hidden_columns(Read { rows, ..read.clone() }, table, lookup);
+            let blank = RouteRead { read: read.clone(), lookup, by_id, tried: false, real: false, cached: false };
+            let entry = found.entry((read, lookup)).or_insert(blank);
+            entry.tried |= is_probed && seen.answered && (resets || !seen.cached);
+            entry.real |= sample.is_real();
+            entry.cached |= seen.cached;
+        }
+    }
+    found.into_values().collect()
+}
+
+/// Adds the columns that steer a read without being named in it. The primary key orders rows where the query does
+/// not, and a generated column moves with those in its formula.
+fn with_hidden_columns(mut read: Read, table: &Table, lookup: bool) -> Read {
+    let named = &read.shown | &read.steering;
+    let formulas =
+        Vec::from_iter(table.columns.iter().filter(|column| named.contains(&column.name)).map(|c| &c.formula));
+    let feeds = |name: &Name| formulas.iter().any(|formula| formula.to_lowercase().contains(&format!("`{name}`")));
+    for column in table.columns.iter().filter(|column| (column.primary && !lookup) || feeds(&column.name)) {
+        read.shown.remove(&column.name);
+        read.steering.insert(column.name.clone());
+    }
+    read
+}

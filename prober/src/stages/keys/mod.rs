@@ -1,0 +1,171 @@
+//! Which keys of a key-value table are idle? A key that was not tested never is.
+//!
+//! A mutation cannot guess what a setting or a serialised value might come to hold, so those are idle only if they
+//! are plainly bookkeeping: they hold a time, or the application gives them a new value whenever it writes them.
+
+mod renewal;
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::LazyLock,
+};
+
+use mapping::{Filter, Name, Unused, sql::Read};
+use regex::Regex;
+
+use crate::{
+    error::Result,
+    harness::{
+        Harness,
+        group_test::{self, Candidate, Trial},
+        mutation::Scope,
+        scope::Scopes,
+    },
+    model::{
+        findings::Findings,
+        key_value::KeyValueTable,
+        profile::Profile,
+        sample::Sample,
+        values::{criteria, skeleton},
+    },
+    staging::{layout::Column, sql::literal},
+};
+
+/// The most keys of one table that are tested.
+const MOST_KEYS: usize = 500;
+/// The most of an example value that is kept.
+const MOST_BYTES: usize = 4096;
+
+/// A Unix time, or a date with a time.
+static TIME: LazyLock<Regex> = LazyLock::new(|| {
+    Regex::new(r"^([12][0-9]{9}([0-9]{3})?|[0-9]{4}-[0-9]{2}-[0-9]{2}[ T][0-9:.+Z-]+)$").expect("a fixed expression")
+});
+
+/// For each key-value table, its keys with an example value.
+pub type Examples = BTreeMap<Name, BTreeMap<String, String>>;
+
+/// Lists the keys to test. Call it before the survey's writes are undone, to see the keys that a visit or a login adds.
+pub async fn examples(harness: &mut Harness<'_>) -> Result<Examples> {
+    let mut examples = Examples::new();
+    for KeyValueTable { table, key, value, .. } in KeyValueTable::all(harness.layout) {
+        let (key, value) = (&key.sql, &value.sql);
+        let listed = format!(
+            "SELECT {key}, MAX(LEFT({value}, {MOST_BYTES})) FROM {} WHERE {key} IS NOT NULL GROUP BY {key}
+             ORDER BY COUNT(*) DESC, LENGTH({key}) LIMIT {MOST_KEYS}",
+            table.path
+        );
+        let listed = harness.db().rows(&listed).await?.into_iter().map(|[key, value]| (key, value));
+        examples.insert(table.name.clone(), listed.filter(|(key, _)| key.is_ascii()).collect());
+    }
+    Ok(examples)
+}
+
+/// Finds each subject's idle keys, and the keys that the application renews.
+pub async fn run(
+    harness: &mut Harness<'_>,
+    scopes: &Scopes<'_>,
+    profiles: &[&Profile<'_>],
+    examples: &Examples,
+) -> Result<Findings> {
+    let mut findings = Findings::default();
+    for pairs in KeyValueTable::all(harness.layout) {
+        let (name, examples) = (&pairs.table.name, &examples[&pairs.table.name]);
+        let is_reader = |profile: &&&Profile| {
+            profile.reads_of(name).next().is_some() && scopes.reaches(profile.subject, name) && is_plain(pairs, profile)
+        };
+        let readers = Vec::from_iter(profiles.iter().filter(is_reader).map(|profile| profile.subject));
+        let Some((first, scope)) = readers.first().zip(scopes.get(name)) else { continue };
+        let owners_of = |owner| readers.iter().flat_map(move |subject| asked(pairs, &subject.probed, owner));
+        let owners = BTreeSet::from_iter(pairs.owner.into_iter().flat_map(owners_of));
+        // With one owner for all, the keys are the site's settings.
+        let owned = owners.len() > 1;
+        let settings = Vec::from_iter(examples.keys().filter(|_| !owned));
+        let rewritten = renewal::rewritten(harness, pairs, scope, first, &settings).await?;
+        let is_testable = |(key, value): &(&String, &String)| {
+            let is_serialised = ["a:", "O:", "{", "[", "<", "---"].iter().any(|start| value.starts_with(start));
+            rewritten.anew.contains(*key) || TIME.is_match(value) || (owned && !is_serialised)
+        };
+        let testable = examples.iter().filter(is_testable);
+        let candidates = Vec::from_iter(testable.map(|(key, value)| candidate(pairs, scope, key, value, &owners)));
+        let trials = readers.iter().map(|subject| {
+            let named = if owned { asked(pairs, &subject.samples, pairs.key) } else { BTreeSet::new() };
+            Trial::new(subject, &candidates, |candidate| !named.contains(&*candidate.name))
+        });
+        let verdicts = group_test::run(harness, &candidates, trials.collect()).await?;
+        for (subject, verdict) in readers.iter().zip(verdicts) {
+            let finding = findings.of_mut(subject);
+            if !verdict.moved.is_empty() {
+                finding.moved.insert(name.clone(), [pairs.value.name.clone()].into());
+            }
+            let idle = BTreeSet::from_iter(verdict.inert.iter().map(|at| candidates[*at].name.to_string()));
+            let keyless = pairs.key.nullable.then(|| Filter::Null { column: pairs.key.name.clone(), negated: false });
+            let except = Some(keyless.into_iter().fold(pairs.among(&idle, true), Filter::or));
+            finding.unused.extend((!idle.is_empty()).then(|| Unused { table: name.clone(), columns: None, except }));
+        }
+        findings.renewed.extend(renewal::renewed(harness, pairs, scope, profiles, rewritten.alike).await?);
+    }
+    Ok(findings)
+}
+
+/// The samples' reads of the table.
+fn reads<'a>(pairs: KeyValueTable, samples: &[&'a Sample]) -> Vec<&'a Read> {
+    let reads = samples.iter().flat_map(|sample| sample.reads()).map(|(read, _)| read);
+    reads.filter(|read| read.table == pairs.table.name).collect()
+}
+
+/// The values that the samples' queries compare a column of the table with.
+fn asked(pairs: KeyValueTable, samples: &[&Sample], column: &Column) -> BTreeSet<String> {
+    let made = reads(pairs, samples).into_iter().flat_map(criteria);
+    made.filter(|criterion| criterion.column == column.name).map(|criterion| criterion.value).collect()
+}
+
+/// Whether every page of the route is handed the same keys as the probed pages are, and afresh. Only the owner may
+/// differ from page to page.
+fn is_plain(pairs: KeyValueTable, profile: &Profile) -> bool {
+    let (key, general) = (&pairs.key.name, profile.reads_of(&pairs.table.name));
+    let is_owner = |leaf: &Filter| pairs.owner.is_some_and(|owner| leaf.mentions(&owner.name));
+    let ownerless = |read: &Read| read.rows.rewrite(&|leaf| if is_owner(leaf) { Filter::Any } else { leaf.clone() });
+    let constant = BTreeSet::from_iter(general.clone().map(|each| ownerless(&each.read)));
+    let probed = BTreeSet::from_iter(reads(pairs, &profile.subject.probed).into_iter().map(skeleton));
+    let is_plain = |read: &Read| {
+        let hands_over = !read.steering.contains(&pairs.value.name) && probed.contains(&skeleton(read));
+        constant.contains(&ownerless(read))
+            && (read.rows.mentions(key) || (hands_over && (pairs.owner.is_none() || is_owner(&read.rows))))
+    };
+    reads(pairs, &profile.subject.samples).into_iter().all(is_plain)
+        && general.into_iter().all(|each| !each.cached || each.tried || each.read.rows.mentions(key))
+}
+
+/// The mutations of one key. Each owner that a probed page asks for is given the key first, since the few that have it
+/// may not be among them.
+fn candidate(pairs: KeyValueTable, scope: &Scope, name: &str, example: &str, owners: &BTreeSet<String>) -> Candidate {
+    let KeyValueTable { table, key, value, owner } = pairs;
+    let (path, value, is_it) = (&table.path, &value.sql, format!("{} = {}", key.sql, literal(name)));
+    let spread = owner.filter(|_| !owners.is_empty()).map_or("DO 0".to_owned(), |owner| {
+        let all = Vec::from_iter(owners.iter().map(|id| format!("SELECT {} AS id", literal(id)))).join(" UNION ");
+        let having = format!("SELECT 1 FROM {path} WHERE {} = owners.id AND {is_it}", owner.sql);
+        format!(
+            "INSERT IGNORE INTO {path} ({}, {}, {value})
+             SELECT owners.id, {}, {} FROM ({all}) AS owners WHERE NOT EXISTS ({having})",
+            owner.sql,
+            key.sql,
+            literal(name),
+            literal(example)
+        )
+    });
+    let set = |new: &str| {
+        scope.mutation(format!("{spread}; UPDATE {path} SET {value} = {new} WHERE {} AND {is_it}", scope.rows))
+    };
+    let plausible = match TIME.is_match(example) {
+        true if example.contains('-') => set("'2099-01-01 00:00:00'"),
+        true => set(&format!("CONCAT('4', SUBSTRING({value}, 2))")),
+        false => scope.mutation(spread.clone()),
+    };
+    let mutations = vec![
+        set(&format!("CONCAT('x', COALESCE({value}, ''))")),
+        scope.deletion(&is_it),
+        set(&format!("IF({value} IN ('', '0'), '1', '')")),
+        plausible,
+    ];
+    Candidate { table: table.name.clone(), name: name.into(), mutations }
+}
