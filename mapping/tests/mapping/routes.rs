@@ -1,3 +1,5 @@
+mod inference;
+
 use rowfresh_mapping::{Change, Mapping, Pattern, Widening, digest, text};
 
 fn found(pattern: &str, target: &str) -> Option<Vec<String>> {

@@ -1,13 +1,17 @@
-//! A route's family of URLs, such as `/{year:int}/{slug}/` or `/index.php?action=view&id={id}`.
+//! A route's family of URLs, such as `/{year:int}/{slug}/`, `/shop/{title}_{id:int}/` or
+//! `/index.php?action=view&id={id}`.
 
-use std::{borrow::Cow, collections::BTreeMap, fmt, str::FromStr};
+mod part;
 
-use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use std::{collections::BTreeMap, fmt, str::FromStr};
+
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use serde::{Deserialize, Serialize};
 
+use self::part::Part;
 use crate::target::{parameters, path};
 
-/// Each path segment and query value is a literal, or holds one parameter between a literal prefix and suffix.
+/// Each path segment and query value is literal text with up to four parameters in it, which text must separate.
 /// A URL matches only if its query has exactly the pattern's keys, once each, in any order.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
@@ -17,65 +21,16 @@ pub struct Pattern {
     query: BTreeMap<String, Part>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-enum Part {
-    Literal(String),
-    Parameter { prefix: String, name: String, digits: bool, suffix: String },
-}
-
-/// A matched URL's parameters, percent-decoded. One that is not UTF-8 is left out, and so is unknown.
+/// A matched URL's parameters, percent-decoded. One that is not UTF-8, or that the URL could be split to give in
+/// two ways, is left out, and so is unknown.
 pub type Parameters = BTreeMap<String, String>;
 
+/// Why a text is not a [`Pattern`].
 #[derive(Debug, thiserror::Error)]
 #[error("the route {route:?} {fault}; write it like /item/{{id:int}} or /search?q={{words}}")]
 pub struct BadPattern {
     route: String,
     fault: &'static str,
-}
-
-impl Part {
-    fn parse(text: &str) -> Result<Self, &'static str> {
-        let pieces: Vec<&str> = text.split(['{', '}']).collect();
-        match pieces[..] {
-            [literal] => Ok(Self::Literal(literal.to_owned())),
-            [prefix, inside, suffix] if text == format!("{prefix}{{{inside}}}{suffix}") => {
-                let name = inside.strip_suffix(":int").unwrap_or(inside);
-                if name.is_empty() || !name.chars().all(|c| c.is_ascii_alphanumeric() || c == '_') {
-                    return Err("has a parameter whose name is not letters, digits and _");
-                }
-                let digits = name != inside;
-                Ok(Self::Parameter { prefix: prefix.into(), name: name.into(), digits, suffix: suffix.into() })
-            }
-            _ => Err("has unpaired braces, or two parameters in one segment"),
-        }
-    }
-
-    fn matches(&self, text: &str, in_query: bool, found: &mut Parameters) -> bool {
-        match self {
-            Self::Literal(literal) => literal == text,
-            Self::Parameter { prefix, name, digits, suffix } => {
-                let value = text.strip_prefix(prefix).and_then(|rest| rest.strip_suffix(suffix));
-                let Some(value) = value.filter(|value| !value.is_empty()) else { return false };
-                if (*digits && !value.bytes().all(|b| b.is_ascii_digit())) || matches!(value, "." | "..") {
-                    return false;
-                }
-                let value = if in_query { Cow::Owned(value.replace('+', " ")) } else { Cow::Borrowed(value) };
-                if let Ok(value) = percent_decode_str(&value).decode_utf8() {
-                    found.insert(name.clone(), value.into_owned());
-                }
-                true
-            }
-        }
-    }
-
-    fn rank(&self) -> u8 {
-        match self {
-            Self::Literal(_) => 4,
-            Self::Parameter { prefix, digits, suffix, .. } => {
-                2 * u8::from(!prefix.is_empty() || !suffix.is_empty()) + u8::from(*digits)
-            }
-        }
-    }
 }
 
 impl Pattern {
@@ -108,13 +63,12 @@ impl Pattern {
         self.path.iter().chain(self.query.values()).map(Part::rank).collect()
     }
 
+    /// The parameters' names: the path's from left to right, then the query's in the order of their keys.
     pub fn parameters(&self) -> impl Iterator<Item = &str> {
-        self.path.iter().chain(self.query.values()).filter_map(|part| match part {
-            Part::Parameter { name, .. } => Some(name.as_str()),
-            Part::Literal(_) => None,
-        })
+        self.path.iter().chain(self.query.values()).flat_map(Part::names)
     }
 
+    /// The pattern as it was written.
     pub fn as_str(&self) -> &str {
         &self.text
     }
