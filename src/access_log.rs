@@ -52,7 +52,7 @@ impl AccessLog {
 
     pub fn begin(&self, request: &Parts, client: IpAddr) -> Entry {
         let time = jiff::Timestamp::now().strftime("%d/%b/%Y:%H:%M:%S +0000");
-        let target = without_secrets(request.uri.path_and_query().map_or("/", |target| target.as_str()));
+        let target = inputs::secrets::redact(request.uri.path_and_query().map_or("/", |target| target.as_str()));
         let text = |name| request.headers.get(name).map_or(&b"-"[..], |value| value.as_bytes());
         // Another site's query is not ours to keep.
         let referrer = text(header::REFERER).split(|byte| *byte == b'?').next().unwrap_or_default();
@@ -89,16 +89,5 @@ fn quoted(bytes: &[u8]) -> String {
             text += &format!("\\x{byte:02X}")
         }
         text
-    })
-}
-
-fn without_secrets(target: &str) -> String {
-    const WORDS: [&str; 9] = ["pass", "pwd", "token", "secret", "key", "auth", "sess", "nonce", "sig"];
-    let pair = |pair: &str| match pair.split_once('=') {
-        Some((name, _)) if WORDS.iter().any(|word| name.to_lowercase().contains(word)) => format!("{name}=-"),
-        _ => pair.to_owned(),
-    };
-    target.split_once('?').map_or(target.into(), |(path, query)| {
-        format!("{path}?{}", query.split('&').map(pair).collect::<Vec<_>>().join("&"))
     })
 }

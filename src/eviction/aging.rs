@@ -1,44 +1,47 @@
-//! A bounded map that forgets what has not been used for longest, a generation at a time.
+//! A bounded map for what is learned about pages and visitors.
 
-use foldhash::HashMap;
+use foldhash::fast::RandomState;
+use lru::LruCache;
 
+/// Values by a hash. When it is full, the value that has not been touched for longest goes. It takes memory only as it
+/// fills, and its capacity can grow.
 pub struct Aging<V> {
-    young: HashMap<u64, V>,
-    old: HashMap<u64, V>,
-    generation: usize,
+    values: LruCache<u64, V, RandomState>,
+    capacity: usize,
 }
 
 impl<V> Aging<V> {
-    /// Holds at least the latest `generation` keys, and at most twice as many.
-    pub fn new(generation: usize) -> Self {
-        Self { young: HashMap::default(), old: HashMap::default(), generation }
+    /// Holds the `capacity` keys that were touched last.
+    pub fn new(capacity: usize) -> Self {
+        Self { values: LruCache::unbounded_with_hasher(RandomState::default()), capacity }
     }
 
-    pub fn grow_to(&mut self, generation: usize) {
-        self.generation = self.generation.max(generation);
+    /// Raises the capacity to this, if it is lower.
+    pub fn grow_to(&mut self, capacity: usize) {
+        self.capacity = self.capacity.max(capacity);
     }
 
+    /// The key's value. Looking does not count as a touch.
     pub fn get(&self, key: u64) -> Option<&V> {
-        self.young.get(&key).or_else(|| self.old.get(&key))
+        self.values.peek(&key)
     }
 
+    /// Takes the key's value out.
     pub fn remove(&mut self, key: u64) -> Option<V> {
-        self.young.remove(&key).or_else(|| self.old.remove(&key))
+        self.values.pop(&key)
     }
 
-    /// The key's value, now counted as recently used.
+    /// The key's value, which `new` makes if there is none.
     pub fn touch(&mut self, key: u64, new: impl FnOnce() -> V) -> &mut V {
-        if self.young.len() >= self.generation && !self.young.contains_key(&key) {
-            let kept = self.old.remove(&key);
-            std::mem::swap(&mut self.young, &mut self.old);
-            self.young.clear();
-            return self.young.entry(key).or_insert(kept.unwrap_or_else(new));
+        if self.values.len() >= self.capacity && !self.values.contains(&key) {
+            self.values.pop_lru();
         }
-        self.young.entry(key).or_insert_with(|| self.old.remove(&key).unwrap_or_else(new))
+        self.values.get_or_insert_mut(key, new)
     }
 
+    /// Every key with its value, the one touched last first.
     pub fn iter(&self) -> impl Iterator<Item = (u64, &V)> {
-        self.young.iter().chain(&self.old).map(|(key, value)| (*key, value))
+        self.values.iter().map(|(key, value)| (*key, value))
     }
 }
 

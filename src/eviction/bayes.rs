@@ -2,7 +2,7 @@
 //! protected pages, and the rest, which go first. A hit costs nothing.
 
 use super::graph::{MAX_ROUTES, node};
-use super::ordered::Queue;
+use super::queue::Queue;
 use super::{PageId, PageInfo, Policy, Removal, Step};
 use foldhash::HashMap;
 use rand::rngs::Xoshiro256PlusPlus;
@@ -19,10 +19,13 @@ const PRIOR_WEIGHT: f64 = 3.0;
 pub enum Admission {
     /// Those of routes whose access probability is above the threshold.
     Likely,
+    /// Each page with a chance of one half.
     Random,
+    /// Every page for which there is still room.
     FirstCome,
 }
 
+/// A policy that protects up to four fifths of the store. Within each tier the oldest page goes first.
 pub struct Protection {
     admission: Admission,
     threshold: f64,
@@ -31,7 +34,9 @@ pub struct Protection {
     pages: HashMap<PageId, PageInfo>,
     protected: Queue,
     rest: Queue,
+    /// Each route's access probability.
     posterior: Vec<f64>,
+    /// Each route's steps since the posterior was last updated.
     window: Vec<f64>,
     steps: u32,
     random: Xoshiro256PlusPlus,
@@ -39,10 +44,18 @@ pub struct Protection {
 
 impl Protection {
     pub fn new(admission: Admission, threshold: f64, capacity: u64) -> Self {
-        let (pages, protected, rest, steps) = Default::default();
-        let (posterior, window) = (vec![0.0; MAX_ROUTES], vec![0.0; MAX_ROUTES]);
-        let (room, random) = (capacity - capacity.div_ceil(5), Xoshiro256PlusPlus::seed_from_u64(0));
-        Self { admission, threshold, room, pages, protected, rest, posterior, window, steps, random }
+        Self {
+            admission,
+            threshold,
+            room: capacity - capacity.div_ceil(5),
+            pages: HashMap::default(),
+            protected: Queue::default(),
+            rest: Queue::default(),
+            posterior: vec![0.0; MAX_ROUTES],
+            window: vec![0.0; MAX_ROUTES],
+            steps: 0,
+            random: Xoshiro256PlusPlus::seed_from_u64(0),
+        }
     }
 }
 

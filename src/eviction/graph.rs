@@ -2,12 +2,14 @@
 
 use super::RouteId;
 
+/// The greatest distance, in steps, between two routes of a transition.
 pub const MAX_DEPTH: usize = 6;
 /// Routes numbered beyond this share the last node.
 pub const MAX_ROUTES: usize = 256;
-/// KP clears probabilities below this.
+/// The k-step matrix of the KP policies leaves out probabilities below this.
 const NEGLIGIBLE: f64 = 0.05;
 
+/// A square matrix as rows, with a row and a column for each node.
 pub type Matrix = Vec<Vec<f64>>;
 
 /// A route's row and column.
@@ -15,20 +17,24 @@ pub fn node(route: RouteId) -> usize {
     (route.0 as usize).min(MAX_ROUTES - 1)
 }
 
-/// `TG(1)` to `TG(6)`.
+/// For each distance d from 1 to [`MAX_DEPTH`], how often each route came d steps after each other. The paper calls
+/// these counts `TG(d)`, and the same with each row scaled to sum to 1 `TPG(d)`.
 #[derive(Clone, Debug, Default)]
 pub struct Graph([Matrix; MAX_DEPTH]);
 
 impl Graph {
+    /// How many rows and columns each matrix has.
     pub fn nodes(&self) -> usize {
         self.0[0].len()
     }
 
+    /// Counts that node `to` came `distance` steps after node `from`.
     pub fn add(&mut self, distance: usize, from: usize, to: usize, count: f64) {
         self.include(from.max(to));
         self.0[distance - 1][from][to] += count;
     }
 
+    /// Grows the matrices, if need be, to have this node.
     pub fn include(&mut self, node: usize) {
         if node >= self.nodes() {
             for matrix in &mut self.0 {
@@ -67,7 +73,7 @@ impl Graph {
         sum
     }
 
-    /// KP's `M`: the sum of `TPG(1)^m` for m ≤ `k`, with small entries cleared before and after.
+    /// The KP policies' matrix `M`: the sum of `TPG(1)^m` for m ≤ `k`, with small entries cleared before and after.
     pub fn k_step(&self, k: usize) -> Matrix {
         let clear = |p: f64| if p < NEGLIGIBLE { 0.0 } else { p };
         let chances = |row: &Vec<f64>| {
@@ -87,6 +93,7 @@ impl Graph {
     }
 }
 
+/// The product of a row vector and a matrix.
 pub fn multiply(vector: &[f64], matrix: &Matrix) -> Vec<f64> {
     let mut product = vec![0.0; matrix.len()];
     for (weight, row) in vector.iter().zip(matrix).filter(|(weight, _)| **weight > 0.0) {
@@ -98,38 +105,6 @@ pub fn multiply(vector: &[f64], matrix: &Matrix) -> Vec<f64> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::eviction::Step;
-    use crate::eviction::forecast::{Forecast, Predictor};
-
-    fn published_graph() -> Graph {
-        let visits: [&[u32]; 3] = [&[1, 2, 3, 5, 5, 2, 3, 4], &[1, 2, 4, 3, 4, 1, 2, 3, 5, 5], &[2, 3, 5, 1, 2, 4]];
-        let mut forecast = Forecast::new(Predictor::Session, 2);
-        for (routes, visitor) in visits.into_iter().zip(0..) {
-            for &route in routes {
-                forecast.step(Step { visitor, route: RouteId(route), key: 0 }, Default::default());
-            }
-        }
-        forecast.graph
-    }
-
-    #[test]
-    fn counts_the_published_transitions() {
-        let graph = published_graph();
-        let first = graph.edges().filter(|edge| edge.0 == 1).map(|(_, from, to, count)| format!("{from}>{to}:{count}"));
-        assert_eq!(first.collect::<Vec<_>>().join(" "), "1>2:4 2>3:4 2>4:2 3>4:2 3>5:3 4>1:1 4>3:1 5>1:1 5>2:1 5>5:2");
-    }
-
-    #[test]
-    fn the_markov_variant_invents_paths_that_nobody_took() {
-        let graph = published_graph();
-        for (from, to) in [(3, 2), (5, 1), (5, 4)] {
-            let mut state = [0.0; 6];
-            state[from] = 1.0;
-            let second = |markov| graph.reach(&state, 2, markov)[to] - graph.reach(&state, 1, markov)[to];
-            assert_eq!(second(false), 0.0);
-            assert!(second(true) > 0.0);
-        }
-    }
 
     #[test]
     fn k_step_gives_the_published_value() {

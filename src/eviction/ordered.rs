@@ -1,10 +1,11 @@
-//! The classic policies, exactly: pages in order of a priority, the least recently used first among equals.
+//! LRU, LFU, SIZE and GDSF: the page with the lowest priority goes, and among equals the least recently used.
 
+use super::queue::Queue;
 use super::{PageId, PageInfo, Policy, Removal};
 use foldhash::HashMap;
-use std::collections::BTreeMap;
 use std::time::Duration;
 
+/// A classic policy's way of giving priorities. The pattern-based policies build on these.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Base {
     Lru,
@@ -15,11 +16,12 @@ pub enum Base {
     Gdsf,
 }
 
-/// What a base knows of a page.
+/// What a [`Base`] knows of a page.
 #[derive(Clone, Copy)]
 pub struct Usage {
     pub info: PageInfo,
     pub priority: f64,
+    /// The tick of its last request.
     pub used: u64,
     frequency: f64,
 }
@@ -34,6 +36,7 @@ impl Usage {
         self.info.cost.as_secs_f64().max(1e-6) / self.info.size.max(1) as f64
     }
 
+    /// Counts a request, and gives the page its new priority.
     pub fn touch(&mut self, base: Base, tick: u64, clock: f64) {
         self.frequency += 1.0;
         self.used = tick;
@@ -46,50 +49,20 @@ impl Usage {
     }
 }
 
-/// Pages in order of a non-negative priority, then of when they were placed.
-#[derive(Default)]
-pub struct Queue {
-    order: BTreeMap<(u64, u64), PageId>,
-    places: HashMap<PageId, (u64, u64)>,
-    tick: u64,
-}
-
-impl Queue {
-    pub fn place(&mut self, page: PageId, priority: f64) {
-        self.tick += 1;
-        // The bits of non-negative floats sort as the floats do.
-        let place = (priority.to_bits(), self.tick);
-        if let Some(before) = self.places.insert(page, place) {
-            self.order.remove(&before);
-        }
-        self.order.insert(place, page);
-    }
-
-    pub fn remove(&mut self, page: PageId) -> bool {
-        self.places.remove(&page).and_then(|place| self.order.remove(&place)).is_some()
-    }
-
-    pub fn first(&self) -> Option<(PageId, f64)> {
-        self.order.first_key_value().map(|((priority, _), page)| (*page, f64::from_bits(*priority)))
-    }
-
-    pub fn pop(&mut self) -> Option<PageId> {
-        let (_, page) = self.order.pop_first()?;
-        self.places.remove(&page);
-        Some(page)
-    }
-}
-
+/// A [`Base`] as a policy of its own.
 pub struct Ordered {
     base: Base,
     pages: HashMap<PageId, Usage>,
     queue: Queue,
+    /// The requests so far.
+    tick: u64,
+    /// The priority of the page that was evicted last.
     clock: f64,
 }
 
 impl Ordered {
     pub fn new(base: Base) -> Self {
-        Self { base, pages: HashMap::default(), queue: Queue::default(), clock: 0.0 }
+        Self { base, pages: HashMap::default(), queue: Queue::default(), tick: 0, clock: 0.0 }
     }
 }
 
@@ -101,7 +74,8 @@ impl Policy for Ordered {
 
     fn hit(&mut self, page: PageId, _: Duration) {
         if let Some(usage) = self.pages.get_mut(&page) {
-            usage.touch(self.base, self.queue.tick, self.clock);
+            self.tick += 1;
+            usage.touch(self.base, self.tick, self.clock);
             self.queue.place(page, usage.priority);
         }
     }

@@ -1,4 +1,4 @@
-//! A base composed with a predictor: the lowest `base rank × predicted demand` goes.
+//! The published pattern-based policies: the page with the lowest `base rank × predicted demand for its route` goes.
 
 use super::forecast::Forecast;
 use super::graph::Graph;
@@ -7,14 +7,17 @@ use super::pool::{Pool, lowest};
 use super::{PageId, PageInfo, Policy, Removal, Step};
 use std::time::Duration;
 
-/// Added to the demand: a prediction of zero must not erase the base.
+/// Added to the demand, so that a prediction of zero does not erase the base rank.
 const FLOOR: f64 = 0.1;
 
+/// A classic policy, weighted by a forecast.
 pub struct Patterned {
     base: Base,
     forecast: Forecast,
     pages: Pool<Usage>,
+    /// The requests so far.
     tick: u64,
+    /// The highest priority of any evicted page, which is GDSF's clock.
     clock: f64,
 }
 
@@ -69,6 +72,6 @@ impl Policy for Patterned {
     }
 
     fn seed(&mut self, graph: &Graph) {
-        self.forecast.graph = graph.clone();
+        self.forecast.transitions.seed(graph);
     }
 }

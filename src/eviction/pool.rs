@@ -8,8 +8,10 @@ use rand::{RngExt, SeedableRng};
 /// How many pages compete at each eviction.
 const SAMPLE: usize = 64;
 
+/// A value for each held page, with cheap random samples.
 pub struct Pool<T> {
     pages: Vec<(PageId, T)>,
+    /// By a page's id, its place in `pages`.
     places: Vec<Option<u32>>,
     random: Xoshiro256PlusPlus,
 }
@@ -32,8 +34,8 @@ impl<T> Pool<T> {
         self.pages.push((page, value));
         let other = self.random.random_range(0..=last);
         self.pages.swap(other, last);
-        self.note(other);
-        self.note(last);
+        self.record_place(other);
+        self.record_place(last);
     }
 
     pub fn get(&self, page: PageId) -> Option<&T> {
@@ -47,7 +49,7 @@ impl<T> Pool<T> {
     pub fn remove(&mut self, page: PageId) -> Option<T> {
         let place = self.places.get_mut(page.0 as usize)?.take()? as usize;
         let (_, value) = self.pages.swap_remove(place);
-        self.note(place);
+        self.record_place(place);
         Some(value)
     }
 
@@ -62,7 +64,7 @@ impl<T> Pool<T> {
         lowest(self.sample(), score)
     }
 
-    fn note(&mut self, place: usize) {
+    fn record_place(&mut self, place: usize) {
         if let Some((page, _)) = self.pages.get(place) {
             self.places[page.0 as usize] = Some(place as u32);
         }

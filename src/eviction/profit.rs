@@ -1,20 +1,26 @@
 //! Cyclic profit (WCP-CMA, Srikantaiah and others) and its baseline IWCP. Both rank held and
 //! hinted pages together, by what the prefetch rules say of them.
 
-use super::ordered::Queue;
+use super::queue::Queue;
 use super::{Aging, Hint, PageId, PageInfo, Policy, Removal};
 use foldhash::HashMap;
 use std::time::Duration;
 
 /// The window of the profit formula, in seconds.
 const WINDOW: f64 = 5.0;
+/// How many hints are kept for pages that are not held.
+const AWAITED: usize = 1024;
 
+/// What a hinted page is ranked by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ranking {
+    /// Its profit, which falls with each hit and ends with the rule's cycle.
     Cyclic,
+    /// Its rule's confidence, as in IWCP.
     Confidence,
 }
 
+/// What the rules have said of a held page, and its hits since.
 #[derive(Clone, Copy)]
 struct Standing {
     key: u64,
@@ -24,7 +30,7 @@ struct Standing {
 }
 
 impl Standing {
-    /// It has had all the hits that its cycle holds.
+    /// Whether the page has had all the hits that its cycle holds.
     fn is_spent(&self) -> bool {
         self.hint.is_some_and(|hint| self.hits * hint.period > hint.cycle)
     }
@@ -49,12 +55,13 @@ impl Standing {
     }
 }
 
+/// A policy that evicts the page with the lowest [`Ranking`].
 pub struct Profit {
     ranking: Ranking,
     pages: HashMap<PageId, Standing>,
     by_key: HashMap<u64, PageId>,
     queue: Queue,
-    /// By the time at which each page's cycle dies out, unless a hint renews it.
+    /// The hinted pages, by the time at which their cycle ends unless a hint renews it.
     cycles: Queue,
     /// Hints for pages that may be about to arrive.
     awaited: Aging<Hint>,
@@ -62,8 +69,14 @@ pub struct Profit {
 
 impl Profit {
     pub fn new(ranking: Ranking) -> Self {
-        let (pages, by_key, queue, cycles) = Default::default();
-        Self { ranking, pages, by_key, queue, cycles, awaited: Aging::new(1024) }
+        Self {
+            ranking,
+            pages: HashMap::default(),
+            by_key: HashMap::default(),
+            queue: Queue::default(),
+            cycles: Queue::default(),
+            awaited: Aging::new(AWAITED),
+        }
     }
 
     fn apply(&mut self, page: PageId, hint: &Hint, now: Duration) {
@@ -80,7 +93,8 @@ impl Profit {
         }
     }
 
-    /// Without this, pages that were hinted and never asked for would keep their whole profit, and fill the store.
+    /// Drops the hints whose cycles have ended. Otherwise pages that were hinted and never requested would keep their
+    /// whole profit, and fill the store.
     fn end_cycles(&mut self, now: Duration) {
         while let Some((page, _)) = self.cycles.first().filter(|(_, end)| *end < now.as_secs_f64()) {
             self.cycles.remove(page);

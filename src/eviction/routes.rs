@@ -1,4 +1,4 @@
-//! Routes for URLs that no mapping names, by the prober's inference and from past requests only.
+//! Routes for URLs that no mapping names, inferred from past requests only.
 
 use super::graph::MAX_ROUTES;
 use super::{Aging, RouteId, page_key};
@@ -6,30 +6,37 @@ use foldhash::HashMap;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+/// How many URLs, directories and patterns are remembered.
 const REMEMBERED: usize = 4096;
+/// A longer URL is in no route of its own.
 const LONGEST_TARGET: usize = 1024;
 /// A pattern gets a number of its own on this many requests: numbers are few, and most patterns are rare.
-const EARNED: u32 = 5;
+const LEAST_REQUESTS: u32 = 5;
 
+/// Gives a route number to any URL.
 pub struct Routes {
     /// The route of everything else. The numbers after it are given out in turn.
     other: RouteId,
     numbers: HashMap<Arc<str>, RouteId>,
+    /// Each recent URL's pattern.
     patterns: Aging<Option<Arc<str>>>,
     /// A URL of each directory, to tell what varies in it.
     siblings: Aging<String>,
+    /// The requests of each pattern that has no number yet.
     counts: Aging<u32>,
-    /// Each numbered pattern.
+    /// The patterns in the order of their numbers, starting with that of `other`.
     pub named: Vec<String>,
 }
 
 impl Routes {
+    /// Numbers the routes from `other`, which is the route of the URLs that have none of their own.
     pub fn new(other: RouteId) -> Self {
         let (patterns, siblings, counts) = (Aging::new(REMEMBERED), Aging::new(REMEMBERED), Aging::new(REMEMBERED));
         let named = vec!["(other)".into()];
         Self { other, numbers: HashMap::default(), patterns, siblings, counts, named }
     }
 
+    /// Counts a request, and returns its URL's route.
     pub fn of(&mut self, target: &str) -> RouteId {
         if target.len() > LONGEST_TARGET {
             return self.other;
@@ -47,7 +54,7 @@ impl Routes {
         }
         let (count, next) = (self.counts.touch(page_key(pattern), || 0), self.other.0 + self.named.len() as u32);
         *count = count.saturating_add(1);
-        if *count < EARNED || next as usize >= MAX_ROUTES {
+        if *count < LEAST_REQUESTS || next as usize >= MAX_ROUTES {
             return self.other;
         }
         self.numbers.insert(pattern.clone(), RouteId(next));

@@ -1,12 +1,13 @@
-//! S3-FIFO (Yang and others, 2023): new pages prove themselves in a small queue, and one that
-//! returns soon after failing to goes straight to the main queue.
+//! S3-FIFO (Yang and others, 2023): a new page enters a small queue, and moves to the main queue if it has a hit
+//! there. A page that comes back soon after its eviction from the small queue enters the main one directly.
 
-use super::ordered::Queue;
+use super::queue::Queue;
 use super::{PageId, PageInfo, Policy, Removal};
 use foldhash::HashMap;
 use std::collections::VecDeque;
 use std::time::Duration;
 
+/// The policy. The small queue gets a tenth of the store's capacity.
 #[derive(Default)]
 pub struct S3Fifo {
     capacity: u64,

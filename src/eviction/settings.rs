@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::str::FromStr;
 
+/// How many steps ahead the predictors look, unless a name says otherwise.
 const DEPTH: usize = 2;
 /// Bayesian protection covers the routes that draw more than this share of requests.
 const LIKELY: f64 = 0.05;
@@ -21,6 +22,7 @@ const LIKELY: f64 = 0.05;
 #[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct Settings {
+    /// The policy that chooses which page goes.
     pub policy: Name,
     /// A file from `rowfresh mine` to start from.
     pub patterns: Option<std::path::PathBuf>,
@@ -37,7 +39,7 @@ enum Kind {
 }
 
 impl Kind {
-    /// The papers measure their methods against these. No site should run one.
+    /// Whether it exists only for the published methods to be measured against. No site should run one.
     fn is_baseline(self) -> bool {
         matches!(self, Self::Protection(Admission::Random | Admission::FirstCome) | Self::Profit(Ranking::Confidence))
     }
@@ -79,10 +81,12 @@ pub struct Name {
 }
 
 impl Name {
+    /// Every policy, baselines included, at its default depth.
     pub fn all() -> impl Iterator<Item = Self> {
         (0..KINDS.len()).map(|place| Self { place, depth: None })
     }
 
+    /// A new policy for a store of this capacity, in the unit of [`PageInfo::size`](super::PageInfo::size).
     pub fn build(self, capacity: u64) -> Box<dyn Policy> {
         let depth = self.depth.unwrap_or(DEPTH);
         match KINDS[self.place].1 {

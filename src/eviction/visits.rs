@@ -6,12 +6,13 @@ use std::time::Duration;
 
 /// A pause this long ends a visit.
 pub const VISIT_IDLE: Duration = Duration::from_secs(30 * 60);
-/// The visits followed at once: at least this many, and at most twice as many.
-const VISITS: usize = 16_384;
+/// The most visits that are followed at once.
+const VISITS: usize = 32_768;
 
 /// Up to [`MAX_DEPTH`] steps with their times, the latest first.
 pub type Trail<T> = [Option<(T, Duration)>; MAX_DEPTH];
 
+/// The latest steps of each visit that is under way. `T` is what the user keeps of a step.
 pub struct Visits<T>(Aging<Trail<T>>);
 
 impl<T> Default for Visits<T> {

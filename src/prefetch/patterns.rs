@@ -6,37 +6,56 @@ use anyhow::{Context, ensure};
 use serde::{Deserialize, Serialize};
 use std::path::Path;
 
+/// The version of the file's format.
 pub const VERSION: u32 = 1;
 
+/// A pattern file.
 #[derive(Serialize, Deserialize)]
 pub struct Patterns {
+    /// Always [`VERSION`].
     pub version: u32,
+    /// The routes' patterns. The first stands for every other URL.
     pub routes: Vec<String>,
+    /// The transitions between those routes.
     pub transitions: Vec<Transition>,
+    /// The prefetch rules, the most frequent first.
     pub rules: Vec<Rule>,
 }
 
-/// How often route `to` came `distance` steps after route `from`. Both are places in `routes`.
+/// How often one route came some steps after another.
 #[derive(Serialize, Deserialize)]
 pub struct Transition {
+    /// How many steps apart they were, from 1.
     pub distance: usize,
+    /// The earlier route's place in [`Patterns::routes`].
     pub from: usize,
+    /// The later route's place.
     pub to: usize,
+    /// How often it happened.
     pub count: f64,
 }
 
+/// A request for one page tends to be followed by one for another.
 #[derive(Serialize, Deserialize)]
 pub struct Rule {
+    /// The first page's path and query.
     pub from: String,
+    /// The second page's path and query.
     pub to: String,
+    /// How often the second followed the first.
     pub count: f64,
+    /// As in [`Hint::confidence`].
     pub confidence: f64,
+    /// As in [`Hint::rate`].
     pub rate: f64,
+    /// As in [`Hint::period`].
     pub period: f64,
+    /// As in [`Hint::cycle`].
     pub cycle: f64,
 }
 
 impl Rule {
+    /// What the rule expects once its first page has been requested.
     pub fn hint(&self) -> Hint {
         let Self { confidence, rate, period, cycle, .. } = *self;
         Hint { key: page_key(&self.to), confidence, rate, period, cycle }
@@ -44,6 +63,7 @@ impl Rule {
 }
 
 impl Patterns {
+    /// Reads and checks a file. An error names the file and the fault.
     pub fn load(path: &Path) -> anyhow::Result<Self> {
         let parsed = inputs::files::read(path).and_then(|bytes| Self::parse(&bytes));
         parsed.with_context(|| format!("cannot use the patterns {}, which `rowfresh mine` writes", path.display()))

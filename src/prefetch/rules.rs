@@ -1,11 +1,12 @@
 //! Mines rules "a request for a is followed by one for b" from visits as they happen, in bounded memory.
 
 use super::cycle;
-use crate::eviction::{Aging, Hint, Visits};
+use crate::eviction::{Aging, Follower, Followers, Hint, Visits};
 use std::time::Duration;
 
-/// The pages whose followers are known: at least this many, and at most twice as many.
-pub const SOURCES: usize = 8192;
+/// The most pages whose followers are known.
+pub const SOURCES: usize = 16_384;
+/// The followers kept for each page.
 const FOLLOWERS: usize = 12;
 /// A pair is at most this many steps, and fewer than this many seconds, apart.
 const REACH: usize = 3;
@@ -15,74 +16,64 @@ const SUPPORT: f64 = 3.0;
 /// A page's counts halve when it has been seen this often.
 const MEMORY: f64 = 1024.0;
 
-struct Follower {
-    key: u64,
-    count: f64,
+/// When a follower comes after its source.
+struct Timing {
+    /// How many pairs were so many seconds apart.
     gaps: [u16; GAPS],
     period: f64,
     cycle: f64,
-    /// Fitting is slow, so it is repeated only when the count has doubled.
+    /// The count at which the period and cycle are next fitted. Fitting is slow, so it waits for the count to double.
     refit_at: f64,
 }
 
-impl Follower {
-    fn new(key: u64) -> Self {
-        Self { key, count: 0.0, gaps: [0; GAPS], period: 1.0, cycle: 1.0, refit_at: SUPPORT }
+impl Default for Timing {
+    fn default() -> Self {
+        Self { gaps: [0; GAPS], period: 1.0, cycle: 1.0, refit_at: SUPPORT }
     }
 }
 
+/// A page, as the first of the pairs that it is in.
 struct Source {
-    seen: f64,
     /// When the counting began, in seconds.
     since: f64,
-    followers: Vec<Follower>,
+    followers: Followers<Timing, FOLLOWERS>,
 }
 
 impl Source {
     fn new(now: Duration) -> Self {
-        Self { seen: 0.0, since: now.as_secs_f64(), followers: Vec::new() }
+        Self { since: now.as_secs_f64(), followers: Followers::default() }
     }
 
     fn add(&mut self, key: u64, gap: usize) {
-        if self.followers.len() < FOLLOWERS && self.followers.iter().all(|follower| follower.key != key) {
-            self.followers.push(Follower::new(key));
-        }
-        let Some(follower) = self.followers.iter_mut().find(|follower| follower.key == key) else {
-            // Newcomers wear the counts down, so only a follower that recurs keeps its place.
-            self.followers.iter_mut().for_each(|follower| follower.count -= 0.25);
-            return self.followers.retain(|follower| follower.count > 0.0);
-        };
-        follower.count += 1.0;
-        follower.gaps[gap] = follower.gaps[gap].saturating_add(1);
-        if follower.count >= follower.refit_at {
-            (follower.period, follower.cycle) = cycle::fit(&follower.gaps.map(f64::from));
-            follower.refit_at = follower.count * 2.0;
+        let Some(Follower { count, detail: timing, .. }) = self.followers.add(key, 1.0) else { return };
+        timing.gaps[gap] = timing.gaps[gap].saturating_add(1);
+        if *count >= timing.refit_at {
+            (timing.period, timing.cycle) = cycle::fit(&timing.gaps.map(f64::from));
+            timing.refit_at = *count * 2.0;
         }
     }
 
     fn count_request(&mut self, now: Duration) {
-        self.seen += 1.0;
-        if self.seen > MEMORY {
-            self.seen /= 2.0;
+        let halved = self.followers.count_request(MEMORY, |Follower { count, detail: timing, .. }| {
+            timing.refit_at = (*count * 1.5).max(SUPPORT);
+            timing.gaps = timing.gaps.map(|count| count / 2);
+        });
+        if halved {
             self.since = self.since.midpoint(now.as_secs_f64());
-            for follower in &mut self.followers {
-                follower.count /= 2.0;
-                follower.refit_at = (follower.count * 1.5).max(SUPPORT);
-                follower.gaps = follower.gaps.map(|count| count / 2);
-            }
         }
     }
 
-    /// Each rule with its count.
+    /// Each rule of at least this confidence, with its count.
     fn rules(&self, least: f64, now: Duration) -> impl Iterator<Item = (f64, Hint)> {
-        let seconds = (now.as_secs_f64() - self.since).max(GAPS as f64);
-        let frequent = self.followers.iter().filter(move |rule| rule.count >= SUPPORT.max(least * self.seen));
-        frequent.map(move |&Follower { key, count, period, cycle, .. }| {
-            (count, Hint { key, confidence: (count / self.seen).min(1.0), rate: count / seconds, period, cycle })
+        let (seconds, requests) = ((now.as_secs_f64() - self.since).max(GAPS as f64), self.followers.requests);
+        let frequent = self.followers.iter().filter(move |rule| rule.count >= SUPPORT.max(least * requests));
+        frequent.map(move |&Follower { key, count, detail: Timing { period, cycle, .. } }| {
+            (count, Hint { key, confidence: (count / requests).min(1.0), rate: count / seconds, period, cycle })
         })
     }
 }
 
+/// The rules that the requests so far have shown. Pages are known by their [`page_key`](crate::eviction::page_key).
 pub struct Rules {
     least_confidence: f64,
     visits: Visits<u64>,
@@ -90,6 +81,7 @@ pub struct Rules {
 }
 
 impl Rules {
+    /// Gives only the rules whose target followed at least this share of the source's requests.
     pub fn new(least_confidence: f64) -> Self {
         Self { least_confidence, visits: Visits::default(), sources: Aging::new(SOURCES) }
     }
@@ -120,11 +112,10 @@ impl Rules {
     /// Starts from a rule that [`Self::all`] gave in an earlier run.
     pub fn seed(&mut self, from: u64, count: f64, hint: Hint) {
         let source = self.sources.touch(from, || Source::new(Duration::ZERO));
-        source.seen = source.seen.max(count / hint.confidence);
+        source.followers.requests = source.followers.requests.max(count / hint.confidence);
         source.since = -count / hint.rate;
-        if source.followers.len() < FOLLOWERS {
-            let Hint { key, period, cycle, .. } = hint;
-            source.followers.push(Follower { count, period, cycle, refit_at: count * 2.0, ..Follower::new(key) });
+        if let Some(follower) = source.followers.add(hint.key, count) {
+            follower.detail = Timing { period: hint.period, cycle: hint.cycle, refit_at: count * 2.0, gaps: [0; GAPS] };
         }
     }
 }

@@ -1,25 +1,39 @@
 //! `rowfresh simulate`: replays an access log through the server's own policies.
 
+#![warn(missing_docs)]
+
+mod log;
 pub mod mine;
+mod output;
 mod plot;
-mod public;
 pub mod replay;
+mod spool;
 pub mod trace;
 
-use crate::eviction::Name;
-use crate::prefetch;
-use anyhow::Context;
-use bytesize::ByteSize;
-use replay::{Capacity, Outcome};
-use serde::Serialize;
-use std::io::Write;
-use std::path::{Path, PathBuf};
-use trace::Trace;
+use std::{io, path::PathBuf};
 
+use anyhow::{Context, ensure};
+use bytesize::ByteSize;
+use serde::Serialize;
+
+use self::{
+    output::{print, write_file},
+    replay::{Cache, Capacity, NextUses, Optimal, Outcome},
+    spool::Spool,
+};
+use crate::{eviction::Name, prefetch};
+
+/// The name of the cache that sees the future. Every table has it, whether or not `--policy` names it.
+const BELADY: &str = "belady";
+/// The most cacheable requests that a log may have. Each takes 4 bytes of memory.
+const MOST_REQUESTS: u64 = 4_000_000_000;
+const SPOOL_FAULT: &str = "cannot keep the log's requests in a temporary file; set TMPDIR to a directory with room";
+
+/// The flags of `rowfresh simulate`.
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("capacity").required(true))]
 pub struct Arguments {
-    /// An access log: common, combined, JSON lines or W3C, perhaps gzipped
+    /// An access log: common, combined, JSON lines, W3C, HAProxy or AWS load balancer, perhaps gzipped
     #[arg(long, value_name = "FILE")]
     log: PathBuf,
     /// Policies to compare, separated by commas, or `all`
@@ -46,6 +60,7 @@ pub struct Arguments {
     svg: Option<PathBuf>,
 }
 
+/// One policy's outcome at one capacity.
 #[derive(Serialize)]
 struct Run {
     policy: String,
@@ -54,40 +69,75 @@ struct Run {
     outcome: Outcome,
 }
 
+/// Replays the log through each policy at each capacity, and prints the outcomes.
 pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
-    let policies: Vec<Name> = if arguments.policy.iter().any(|name| name.eq_ignore_ascii_case("all")) {
-        Name::all().collect()
-    } else {
-        arguments
-            .policy
-            .iter()
-            .map(|name| Name::to_simulate(name).map_err(anyhow::Error::msg))
-            .collect::<Result<_, _>>()?
-    };
+    let policies = arguments.policies()?;
     let prefetch = arguments.prefetch.then_some(prefetch::check_confidence(arguments.confidence)?);
     let objects = arguments.objects.iter().map(|count| Capacity::Objects(*count));
     let capacities: Vec<_> = objects.chain(arguments.bytes.iter().map(|size| Capacity::Bytes(size.0))).collect();
-    let requests = Trace::read(&arguments.log)?.requests;
+    let (mut spool, cacheable) = arguments.read_log()?;
+    let runs = replay_all(&mut spool, cacheable, &policies, &capacities, prefetch).context(SPOOL_FAULT)?;
 
-    let mut runs = Vec::new();
-    for policy in &policies {
-        for &capacity in &capacities {
-            let outcome = replay::replay(&requests, *policy, capacity, prefetch);
-            runs.push(Run { policy: policy.to_string(), capacity, outcome });
-        }
-    }
-    let asked = runs.len();
-    for &capacity in &capacities {
-        runs.push(Run { policy: "belady".into(), capacity, outcome: replay::belady(&requests, capacity) });
-    }
     if let Some(path) = &arguments.svg {
         write_file(path, &plot::draw(&runs, capacities.len()))?;
     }
-    print(&match (arguments.json, asked) {
-        (true, 1) => serde_json::to_string_pretty(&runs[0])? + "\n",
-        (true, _) => serde_json::to_string_pretty(&runs)? + "\n",
+    let is_single = capacities.len() == 1 && arguments.policy.len() == 1 && policies.len() <= 1;
+    print(&match (arguments.json, is_single) {
+        (true, true) => serde_json::to_string_pretty(&runs[0])? + "\n",
+        (true, false) => serde_json::to_string_pretty(&runs)? + "\n",
         (false, _) => table(&runs, &capacities),
     })
+}
+
+impl Arguments {
+    fn policies(&self) -> anyhow::Result<Vec<Name>> {
+        let names = self.policy.iter().map(|name| name.trim()).filter(|name| !name.eq_ignore_ascii_case(BELADY));
+        if names.clone().any(|name| name.eq_ignore_ascii_case("all")) {
+            return Ok(Name::all().collect());
+        }
+        names.map(|name| Name::to_simulate(name).map_err(anyhow::Error::msg)).collect()
+    }
+
+    /// The log's requests, and how many are cacheable. One whose size was not logged gets the mean of the others.
+    fn read_log(&self) -> anyhow::Result<(Spool, usize)> {
+        let (mut writer, name) = (spool::Writer::default(), self.log.display());
+        let log::Summary { cacheable, sized, bytes, .. } = log::read(&self.log, |request, _| writer.push(request))?;
+        ensure!(cacheable <= MOST_REQUESTS, "the log {name} has over {MOST_REQUESTS} requests; give a part of it");
+        let mean_size = bytes / sized.max(1);
+        if !self.bytes.is_empty() && sized < cacheable {
+            ensure!(sized > 0, "the log {name} has no sizes, so --bytes cannot be simulated; give --objects instead");
+            eprintln!(
+                "{} requests of {name} have no size, and count as the mean, {mean_size} bytes.",
+                cacheable - sized
+            );
+        }
+        Ok((writer.finish(mean_size).context(SPOOL_FAULT)?, cacheable.try_into()?))
+    }
+}
+
+/// A run for each capacity of each policy in turn, Belady's last.
+fn replay_all(
+    spool: &mut Spool,
+    cacheable: usize,
+    policies: &[Name],
+    capacities: &[Capacity],
+    prefetch: Option<f64>,
+) -> io::Result<Vec<Run>> {
+    let mut runs = Vec::new();
+    for policy in policies {
+        for &capacity in capacities {
+            let mut cache = Cache::new(*policy, capacity, prefetch);
+            spool.for_each(|request| cache.request(request))?;
+            runs.push(Run { policy: policy.to_string(), capacity, outcome: cache.outcome });
+        }
+    }
+    let next_uses = NextUses::find(cacheable, |each| spool.for_each(each))?;
+    for &capacity in capacities {
+        let mut cache = Optimal::new(&next_uses, capacity);
+        spool.for_each(|request| cache.request(request))?;
+        runs.push(Run { policy: BELADY.into(), capacity, outcome: cache.outcome });
+    }
+    Ok(runs)
 }
 
 fn table(runs: &[Run], capacities: &[Capacity]) -> String {
@@ -107,16 +157,4 @@ fn table(runs: &[Run], capacities: &[Capacity]) -> String {
         text += "\n";
     }
     text
-}
-
-fn write_file(path: &Path, text: &str) -> anyhow::Result<()> {
-    std::fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))
-}
-
-/// A reader that stops early, as `head` does, is no error.
-fn print(text: &str) -> anyhow::Result<()> {
-    match std::io::stdout().write_all(text.as_bytes()) {
-        Err(error) if error.kind() != std::io::ErrorKind::BrokenPipe => Err(error.into()),
-        _ => Ok(()),
-    }
 }

@@ -8,7 +8,7 @@ const TOP: f64 = 40.0;
 const WIDTH: f64 = 560.0;
 const HEIGHT: f64 = 420.0;
 
-/// `runs` holds `columns` capacities for each policy in turn, Belady's last.
+/// Draws the plot. `runs` holds `columns` capacities for each policy in turn, Belady's last.
 pub fn draw(runs: &[Run], columns: usize) -> String {
     let shares = runs.iter().map(|run| run.outcome.hit_percent() / 10.0);
     let low = shares.clone().fold(9.0, f64::min).floor() as u32;

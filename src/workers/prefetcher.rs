@@ -59,7 +59,16 @@ pub struct Worker {
     dropped: mpsc::Receiver<Key>,
     counts: Arc<Mutex<Counts>>,
     rules: Rules,
-    targets: Aging<String>,
+    targets: Aging<Target>,
+    /// The digests of the keys that visitors have asked for lately.
+    requested: Aging<()>,
+}
+
+/// A page that a rule may name.
+struct Target {
+    text: String,
+    /// It comes from the pattern file, and not from a request that this server has seen.
+    mined: bool,
 }
 
 /// `None` unless the settings turn some prefetch on.
@@ -68,14 +77,16 @@ pub fn new(settings: &Settings, patterns: Option<&Patterns>) -> anyhow::Result<O
     if !settings.rules && !settings.after_write {
         return Ok(None);
     }
-    let mut targets = Aging::new(2 * SOURCES);
+    let mut targets = Aging::new(SOURCES);
     for rule in patterns.iter().flat_map(|patterns| &patterns.rules) {
         rules.seed(page_key(&rule.from), rule.count, rule.hint());
-        targets.touch(page_key(&rule.to), || rule.to.clone());
+        targets.touch(page_key(&rule.to), || Target { text: rule.to.clone(), mined: true });
     }
     let ((tell_seen, seen), (tell_dropped, dropped)) = (mpsc::channel(QUEUE), mpsc::channel(QUEUE));
     let counts = Arc::new(Mutex::new(Counts { fetched: 0, used: 0, awaiting: Aging::new(SOURCES) }));
-    let worker = Worker { settings: settings.clone(), seen, dropped, counts: counts.clone(), rules, targets };
+    let requested = Aging::new(SOURCES);
+    let worker =
+        Worker { settings: settings.clone(), seen, dropped, counts: counts.clone(), rules, targets, requested };
     Ok(Some((Handle { seen: tell_seen, dropped: tell_dropped, counts }, worker)))
 }
 
@@ -132,8 +143,7 @@ impl Worker {
                     drop(counts);
                     let before = hits.touch(id, || 0_u32);
                     *before = if hit { before.saturating_add(1) } else { 0 };
-                    let hinted = self.follow(store, visitor, &key.target, started.elapsed()).into_iter();
-                    hinted.map(|target| Key { target, ..key.clone() }).filter(|key| !store.has(key)).for_each(queue);
+                    self.follow(store, visitor, &key, started.elapsed()).into_iter().for_each(queue);
                 }
                 Some(key) = self.dropped.recv() => {
                     if let Some(POPULAR..) = hits.remove(store.digest(&key)) && self.settings.after_write {
@@ -145,15 +155,21 @@ impl Worker {
         }
     }
 
-    /// The targets that a request's rules hint at, and that the eviction policy would keep.
-    fn follow(&mut self, store: &Store, visitor: u64, target: &str, now: Duration) -> Vec<String> {
+    /// The missing pages that a request's rules hint at, and that the eviction policy would keep.
+    fn follow(&mut self, store: &Store, visitor: u64, key: &Key, now: Duration) -> Vec<Key> {
         if !self.settings.rules {
             return Vec::new();
         }
-        self.targets.touch(page_key(target), || target.to_owned());
-        let hints = self.rules.observe(visitor, page_key(target), now);
-        let wanted = hints.iter().filter(|hint| store.hint(hint));
-        wanted.filter_map(|hint| self.targets.get(hint.key).cloned()).collect()
+        self.targets.touch(page_key(&key.target), || Target { text: key.target.clone(), mined: false });
+        self.requested.touch(store.digest(key), || ());
+        let hints = self.rules.observe(visitor, page_key(&key.target), now);
+        let wanted = hints.iter().filter(|hint| store.hint(hint)).filter_map(|hint| {
+            let Target { text, mined } = self.targets.get(hint.key)?;
+            let hinted = Key { target: text.clone(), ..key.clone() };
+            // Rules know pages by their targets alone, and what was learned on one host may not exist on another.
+            (*mined || self.requested.get(store.digest(&hinted)).is_some()).then_some(hinted)
+        });
+        wanted.filter(|hinted| !store.has(hinted)).collect()
     }
 }
 
@@ -198,8 +214,11 @@ impl Fetcher {
     }
 
     /// Fills a shared page as a stranger would. `None` if the origin was not asked: the page is stored already, is
-    /// being filled, or may not be stored.
+    /// being filled, or may not be stored, or its URL looks like an action, which only a visitor may ask for.
     async fn fill(&self, setup: &Arc<Setup>, Job { key, queued }: &Job) -> Option<Reason> {
+        if inputs::kinds::is_action(&key.target) {
+            return None;
+        }
         let route =
             setup.site.find(&key.target).filter(|route| self.filler.route_refusal(setup, route.id, false).is_none())?;
         let permit = self.filler.lock(key).ok().filter(|_| !self.store.has(key))?;

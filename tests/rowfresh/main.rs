@@ -7,6 +7,7 @@ mod eviction;
 mod freshness;
 mod http;
 mod late;
+mod logs;
 mod prefetch;
 mod privacy;
 mod prober;

@@ -19,6 +19,16 @@ async fn until_fetched(rig: &Rig) {
     tokio::time::timeout(Duration::from_secs(60), fetched).await.unwrap();
 }
 
+/// A pattern file whose rules lead from `/item/1` to each of these.
+fn rules_from_item_1(targets: &[&str]) -> tempfile::NamedTempFile {
+    let rule =
+        |to| json!({"from": "/item/1", "to": to, "count": 9, "confidence": 0.9, "rate": 1, "period": 2, "cycle": 8});
+    let rules = Vec::from_iter(targets.iter().map(rule));
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, json!({"version": 1, "routes": [], "transitions": [], "rules": rules}).to_string()).unwrap();
+    file
+}
+
 #[tokio::test]
 async fn a_popular_page_is_rendered_again_after_a_write() {
     let rig = Rig::start("[prefetch]\nafter_write = true").await;
@@ -32,11 +42,7 @@ async fn a_popular_page_is_rendered_again_after_a_write() {
 
 #[tokio::test]
 async fn a_mined_rule_fetches_a_shared_page_without_the_visitors_cookie_and_never_a_personal_one() {
-    let rule =
-        |to| json!({"from": "/item/1", "to": to, "count": 9, "confidence": 0.9, "rate": 1, "period": 2, "cycle": 8});
-    let rules = ["/mine/2", "/unmapped", "/item/2"].map(rule);
-    let file = tempfile::NamedTempFile::new().unwrap();
-    std::fs::write(&file, json!({"version": 1, "routes": [], "transitions": [], "rules": rules}).to_string()).unwrap();
+    let file = rules_from_item_1(&["/mine/2", "/unmapped", "/item/2"]);
     let rig = Rig::start(&format!("[eviction]\npatterns = {:?}\n[prefetch]\nrules = true", file.path())).await;
     rig.get("/item/1").await;
     until_fetched(&rig).await;
@@ -49,6 +55,20 @@ async fn a_mined_rule_fetches_a_shared_page_without_the_visitors_cookie_and_neve
     tokio::time::timeout(Duration::from_secs(60), again).await.unwrap();
     assert_eq!(rig.status().await["prefetch"]["used"], 1);
     assert_eq!(rig.get("/item/2").await, ("new", "shared"));
+}
+
+#[tokio::test]
+async fn a_rule_does_not_fetch_an_action_even_on_a_shared_route() {
+    let file = rules_from_item_1(&["/item/delete", "/item/2"]);
+    let mut rig = Rig::start(&format!("[eviction]\npatterns = {:?}\n[prefetch]\nrules = true", file.path())).await;
+    let any_item = crate::rig::mapping().to_string().replace("/item/{id:int}", "/item/{id}");
+    std::fs::write(rig.config.mapping.as_ref().unwrap(), any_item).unwrap();
+    rig.server.reload(rig.config.clone()).await.unwrap();
+    rig.get("/item/1").await;
+    until_fetched(&rig).await;
+    // The rules are followed in order, so the action's turn has passed.
+    assert_eq!(rig.get("/item/2").await.1, "shared");
+    assert_eq!(rig.get("/item/delete").await.1, "stored");
 }
 
 #[tokio::test]

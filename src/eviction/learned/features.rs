@@ -1,25 +1,29 @@
 //! What the default policy knows of a page, as the numbers that its model weighs.
 
-use super::RouteId;
-use super::forecast::Forecast;
-use super::graph::{MAX_ROUTES, node};
-use super::model::Signals;
-use super::returns::Returns;
 use std::f32::consts::LN_2;
 
-/// Of the three request counts, in requests for each page held.
+use super::{model::Features, returns::Returns};
+use crate::eviction::{
+    RouteId,
+    forecast::Forecast,
+    graph::{MAX_ROUTES, node},
+};
+
+/// The half-lives of the three request counts, in requests for each page held.
 const HALF_LIVES: [f32; 3] = [1.0, 8.0, 64.0];
-/// In the order of [`Evidence::signals`]. The patterns and the writes start with no say.
-pub const FIRST_WEIGHTS: Signals = [-1.0, -0.3, 0.1, 0.4, 0.5, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0];
-/// The place of the idle time among the signals.
+/// The weights before any learning, in the order of [`Context::features`]. Patterns and writes start with none.
+pub const FIRST_WEIGHTS: Features = [-1.0, -0.3, 0.1, 0.4, 0.5, 0.0, 0.0, 0.0, 0.0, 0.0, 0.0];
+/// The place of the idle time among the features.
 pub const IDLE: usize = 1;
 
 /// A key's past, which outlives its page.
 #[derive(Clone, Copy, Default)]
 pub struct History {
+    /// The tick of its last request.
     pub used: u64,
     /// Requests between the last two uses; 0 until there are two.
     gap: f32,
+    /// Its requests as of then, each count fading at one of [`HALF_LIVES`].
     counts: [f32; 3],
     /// When a write last dropped the page.
     pub written: u64,
@@ -27,7 +31,8 @@ pub struct History {
     pub hinted: bool,
 }
 
-pub struct Held {
+/// A page that is in the store.
+pub struct Resident {
     pub key: u64,
     pub route: RouteId,
     pub size: u64,
@@ -40,8 +45,9 @@ pub struct Held {
     pub revisit: (f32, u64),
 }
 
-/// Everything outside a page that its signals depend on.
-pub struct Evidence {
+/// Everything outside a page that its features depend on.
+pub struct Context {
+    /// The requests so far, which is the policy's clock.
     pub tick: u64,
     /// The pages held, which is the unit of time.
     pub scale: f32,
@@ -51,7 +57,7 @@ pub struct Evidence {
     pub written: Vec<f32>,
 }
 
-impl Evidence {
+impl Context {
     pub fn new(forecast: Forecast) -> Self {
         Self { tick: 0, scale: 1.0, forecast, returns: Returns::default(), written: vec![0.0; MAX_ROUTES] }
     }
@@ -65,27 +71,33 @@ impl Evidence {
         std::array::from_fn(|n| history.counts[n] * (-idle / HALF_LIVES[n]).exp2())
     }
 
-    fn expected(&self, page: &Held) -> f32 {
+    fn expected(&self, page: &Resident) -> f32 {
         // Visitors follow a link within a few of their own steps, however large the store.
         page.expected.0 * (-((self.tick - page.expected.1) as f32) / self.scale.min(100.0)).exp2()
     }
 
-    pub fn expect(&self, page: &mut Held, requests: f32) {
+    /// Adds to the requests that are expected for a page, or takes from them.
+    pub fn expect(&self, page: &mut Resident, requests: f32) {
         page.expected = ((self.expected(page) + requests).max(0.0), self.tick);
     }
 
+    /// Counts a request at the present tick.
     pub fn record_use(&self, history: &mut History) {
         history.gap = if history.used == 0 { 0.0 } else { (self.tick - history.used) as f32 };
         history.counts = self.counts(history).map(|count| count + 1.0);
         history.used = self.tick;
     }
 
-    pub fn signals(&self, page: &Held) -> Signals {
+    /// A page's features at the present tick: the bias, the idle time, three request counts, whether it has had just
+    /// one request, the gap between its last two, expected requests, its route's demand, the chance of a return, and
+    /// its route's share of writes.
+    pub fn features(&self, page: &Resident) -> Features {
         let history = &page.history;
         let counts = self.counts(history);
         // A likely return matters only to a page that others would not ask for within the same pause.
         let others = counts[2] * LN_2 / HALF_LIVES[2] * self.returns.pause / self.scale;
-        let revisit = if self.returns.stands(self.forecast.steps - page.revisit.1) { page.revisit.0 } else { 0.0 };
+        let revisit =
+            if self.returns.stands(self.forecast.transitions.steps() - page.revisit.1) { page.revisit.0 } else { 0.0 };
         let counts = counts.map(|count| (count + 0.2).ln());
         let once = history.gap == 0.0;
         [

@@ -7,46 +7,60 @@
 //! Time is counted in requests, and measured against the number of pages held, so that the same
 //! constants suit any traffic and any store.
 
-use super::forecast::{Forecast, Predictor};
-use super::graph::{Graph, node};
-use super::links::Links;
-use super::model::{Model, Signals};
-use super::pool::Pool;
-use super::shadow::Shadow;
-use super::signals::{Evidence, FIRST_WEIGHTS, Held, History, IDLE};
-use super::{Aging, Hint, PageId, PageInfo, Policy, Removal, Step};
+mod features;
+mod links;
+mod mini_lru;
+mod model;
+mod returns;
+
+use std::{collections::VecDeque, time::Duration};
+
 use foldhash::HashMap;
-use std::collections::VecDeque;
-use std::time::Duration;
+
+use self::{
+    features::{Context, FIRST_WEIGHTS, History, IDLE, Resident},
+    links::Links,
+    mini_lru::MiniLru,
+    model::{Features, Model},
+};
+use super::{
+    Aging, Hint, PageId, PageInfo, Policy, Removal, Step,
+    forecast::{Forecast, Predictor},
+    graph::{Graph, node},
+    pool::Pool,
+};
 
 /// "Soon", in requests for each page held.
 const HORIZON: f32 = 2.0;
 /// About how many predictions await their outcome at once.
-const TRIALS: f32 = 4096.0;
+const OPEN_PREDICTIONS: f32 = 4096.0;
 /// However small the store, at least this many pages are remembered after they go.
-const REMEMBERED: usize = 16_384;
+const REMEMBERED: usize = 32_768;
 /// What any miss costs beside rendering. It also keeps jitter in a quick render from mattering.
 const MISS_COST: Duration = Duration::from_millis(10);
 
-struct Trial {
+/// A held page's features at the tick `made`, which the model learns from once the horizon has passed.
+struct Prediction {
     key: u64,
     node: usize,
-    signals: Signals,
+    features: Features,
     made: u64,
 }
 
+/// The default policy.
 pub struct Learned {
-    pages: Pool<Held>,
+    pages: Pool<Resident>,
     by_key: HashMap<u64, PageId>,
+    /// The past of the pages that have left.
     gone: Aging<History>,
-    evidence: Evidence,
+    context: Context,
     /// `None` turns the sequential patterns off.
     links: Option<Links>,
     model: Model,
-    shadow: Shadow,
+    mini_lru: MiniLru,
     bytes: u64,
-    trials: VecDeque<Trial>,
-    /// Predictions owed.
+    predictions: VecDeque<Prediction>,
+    /// The fraction of a prediction that is due and has not been made.
     credit: f32,
     /// Requests until this tick are close enough to an eviction to be worth learning from. So a store
     /// with room to spare pays for no learning.
@@ -54,22 +68,20 @@ pub struct Learned {
 }
 
 impl Learned {
+    /// `patterns` turns the sequential patterns on, and `depth` is how many steps ahead they look.
     pub fn new(patterns: bool, depth: usize) -> Self {
-        let evidence = Evidence::new(Forecast::new(Predictor::Session, depth));
-        let (pages, by_key, shadow, bytes, trials, credit, learn_until) = Default::default();
-        let (gone, links) = (Aging::new(REMEMBERED), patterns.then(|| Links::new(REMEMBERED)));
         Self {
-            pages,
-            by_key,
-            gone,
-            evidence,
-            links,
+            pages: Pool::default(),
+            by_key: HashMap::default(),
+            gone: Aging::new(REMEMBERED),
+            context: Context::new(Forecast::new(Predictor::Session, depth)),
+            links: patterns.then(|| Links::new(REMEMBERED)),
             model: Model::new(FIRST_WEIGHTS),
-            shadow,
-            bytes,
-            trials,
-            credit,
-            learn_until,
+            mini_lru: MiniLru::default(),
+            bytes: 0,
+            predictions: VecDeque::new(),
+            credit: 0.0,
+            learn_until: 0,
         }
     }
 
@@ -77,50 +89,54 @@ impl Learned {
         self.advance();
         let pages = self.pages.len();
         let Some(page) = self.pages.get_mut(page) else { return };
-        self.evidence.record_use(&mut page.history);
-        self.evidence.expect(page, -1.0);
-        if self.evidence.tick <= self.learn_until {
-            self.shadow.request(page.key, page.size, hit, pages, self.bytes);
+        self.context.record_use(&mut page.history);
+        self.context.expect(page, -1.0);
+        if self.context.tick <= self.learn_until {
+            self.mini_lru.request(page.key, page.size, hit, pages, self.bytes);
         }
     }
 
     /// Counts a request: checks the predictions that are due, and makes new ones.
     fn advance(&mut self) {
-        self.evidence.tick += 1;
-        let (tick, horizon) = (self.evidence.tick, HORIZON * self.evidence.scale);
-        while let Some(trial) = self.trials.pop_front_if(|trial| (tick - trial.made) as f32 > horizon) {
-            let held = self.by_key.get(&trial.key).and_then(|page| self.pages.get(*page));
-            let history = held.map(|page| &page.history).or_else(|| self.gone.get(trial.key));
+        self.context.tick += 1;
+        let (tick, horizon) = (self.context.tick, HORIZON * self.context.scale);
+        while let Some(prediction) =
+            self.predictions.pop_front_if(|prediction| (tick - prediction.made) as f32 > horizon)
+        {
+            let held = self.by_key.get(&prediction.key).and_then(|page| self.pages.get(*page));
+            let history = held.map(|page| &page.history).or_else(|| self.gone.get(prediction.key));
             // A request that comes after a write would have missed anyway.
-            let useful = history.is_some_and(|history| history.used >= trial.made && history.written < trial.made);
-            self.model.learn(trial.node, &trial.signals, useful);
+            let useful =
+                history.is_some_and(|history| history.used >= prediction.made && history.written < prediction.made);
+            self.model.learn(prediction.node, &prediction.features, useful);
         }
         if tick > self.learn_until {
             return;
         }
-        self.credit += (TRIALS / horizon).min(2.0);
+        self.credit += (OPEN_PREDICTIONS / horizon).min(2.0);
         let count = self.credit as usize;
         self.credit = self.credit.fract();
         for (_, page) in self.pages.sample().take(count) {
-            let signals = self.evidence.signals(page);
-            self.trials.push_back(Trial { key: page.key, node: node(page.route), signals, made: tick + 1 });
+            let features = self.context.features(page);
+            self.predictions.push_back(Prediction { key: page.key, node: node(page.route), features, made: tick + 1 });
         }
     }
 
+    /// Forgets a page but keeps its past. `written` says that a write dropped it.
     fn release(&mut self, page: PageId, written: bool) {
-        let Some(Held { key, route, size, mut history, .. }) = self.pages.remove(page) else { return };
+        let Some(Resident { key, route, size, mut history, .. }) = self.pages.remove(page) else { return };
         if self.by_key.get(&key) == Some(&page) {
             self.by_key.remove(&key);
         }
-        self.evidence.forecast.count_stored(route, -1.0);
-        let share = &mut self.evidence.written[node(route)];
+        self.context.forecast.count_stored(route, -1.0);
+        let share = &mut self.context.written[node(route)];
         *share += 0.02 * (f32::from(written) - *share);
         self.bytes -= size;
         if written {
-            self.shadow.forget(key);
-            history.written = self.evidence.tick;
+            self.mini_lru.forget(key);
+            history.written = self.context.tick;
         }
-        self.gone.grow_to(self.pages.len());
+        self.gone.grow_to(2 * self.pages.len());
         *self.gone.touch(key, History::default) = history;
     }
 }
@@ -132,14 +148,14 @@ impl Policy for Learned {
         let hinted = std::mem::take(&mut history.hinted);
         // The square root tempers cost: a cache that chased it fully would give up many hits for it.
         let worth = ((info.cost + MISS_COST).as_secs_f32().sqrt() / info.size.max(1) as f32).ln();
-        let (expected, revisit) = ((f32::from(hinted), self.evidence.tick), (0.0, 0));
+        let (expected, revisit) = ((f32::from(hinted), self.context.tick), (0.0, 0));
         self.pages.insert(
             page,
-            Held { key: info.key, route: info.route, size: info.size, history, worth, expected, revisit },
+            Resident { key: info.key, route: info.route, size: info.size, history, worth, expected, revisit },
         );
         self.by_key.insert(info.key, page);
-        self.evidence.forecast.count_stored(info.route, 1.0);
-        self.evidence.scale = self.pages.len().max(8) as f32;
+        self.context.forecast.count_stored(info.route, 1.0);
+        self.context.scale = self.pages.len().max(8) as f32;
         if !hinted {
             self.request(page, false);
         }
@@ -154,23 +170,23 @@ impl Policy for Learned {
     }
 
     fn evict(&mut self, _: Duration) -> Option<PageId> {
-        self.evidence.forecast.refresh();
-        self.learn_until = self.evidence.tick + (8.0 * HORIZON * self.evidence.scale) as u64;
-        let recency = self.shadow.weight();
+        self.context.forecast.refresh();
+        self.learn_until = self.context.tick + (8.0 * HORIZON * self.context.scale) as u64;
+        let recency = self.mini_lru.weight();
         let page = self.pages.lowest(|page| {
-            let signals = self.evidence.signals(page);
-            f64::from(self.model.log_odds(node(page.route), &signals) + page.worth - recency * signals[IDLE])
+            let features = self.context.features(page);
+            f64::from(self.model.log_odds(node(page.route), &features) + page.worth - recency * features[IDLE])
         })?;
         self.release(page, false);
         Some(page)
     }
 
     fn step(&mut self, step: Step, now: Duration) {
-        let Some(links) = self.links.as_mut().filter(|_| self.evidence.tick <= self.learn_until) else { return };
-        let (mark, trail) = self.evidence.forecast.step(step, now);
-        for (key, chance) in self.evidence.returns.step(mark, &trail) {
+        let Some(links) = self.links.as_mut().filter(|_| self.context.tick <= self.learn_until) else { return };
+        let (this, trail) = self.context.forecast.step(step, now);
+        for (key, chance) in self.context.returns.step(this, &trail) {
             if let Some(page) = self.by_key.get(&key).and_then(|page| self.pages.get_mut(*page)) {
-                page.revisit = (chance, mark.number);
+                page.revisit = (chance, this.number);
             }
         }
         if let Some((from, _)) = trail[0] {
@@ -178,13 +194,13 @@ impl Policy for Learned {
         }
         for (key, chance) in links.follow(step.key) {
             if let Some(page) = self.by_key.get(&key).and_then(|page| self.pages.get_mut(*page)) {
-                self.evidence.expect(page, chance);
+                self.context.expect(page, chance);
             }
         }
     }
 
     fn seed(&mut self, graph: &Graph) {
-        self.evidence.forecast.graph = graph.clone();
+        self.context.forecast.transitions.seed(graph);
     }
 
     fn hint(&mut self, hint: &Hint, _: Duration) -> bool {
