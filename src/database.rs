@@ -75,3 +75,17 @@ impl Lookups {
         Ok(ids)
     }
 }
+
+#[tokio::test]
+async fn a_connection_leaves_no_transaction_open_whatever_the_server_and_the_application_set() {
+    let server = testkit::Database::start();
+    let options = Opts::from_url(&server.create_database("app")).unwrap();
+    server.sql("CREATE TABLE app.t (n INT); SET GLOBAL autocommit = 0");
+    for settings in [&[][..], &["SET autocommit = 0, time_zone = '+01:00'".to_owned()]] {
+        let options = OptsBuilder::from_opts(options.clone()).prefer_socket(false);
+        let mut connection = connect(options, settings, Duration::from_secs(60)).await.unwrap();
+        connection.query_drop("SELECT * FROM t").await.unwrap();
+        // An open transaction would hold the table's metadata lock.
+        server.sql("SET lock_wait_timeout = 1; ALTER TABLE app.t COMMENT 'altered'");
+    }
+}

@@ -1,25 +1,27 @@
 //! The start-up checks: everything that would make the binlog miss a write, with the cure for each.
 
+use mapping::Schemas;
 use mysql_async::{Conn, prelude::Queryable};
 
 use crate::error::{self, Error, Problem};
-use crate::grants::Grants;
-use crate::options::{Options, Target};
-use crate::server::Server;
+use crate::options::Options;
+use crate::schema::configured;
+use crate::server::{self, Server};
 
 /// Fails with every problem that rules the server out. Returns those that only cost precision.
 pub async fn check(options: &Options) -> Result<Vec<Problem>, Error> {
-    let target = Target::new(options)?;
-    let mut conn = target.connect().await?;
+    let (connector, schemas) = options.resolve()?;
+    let mut conn = connector.connect().await?;
     let server = Server::load(&mut conn).await?;
-    let outcome = inspect(&mut conn, &server, &target).await;
+    let outcome = inspect(&mut conn, &server, &schemas).await;
     let _ = conn.disconnect().await;
     outcome
 }
 
-pub async fn inspect(conn: &mut Conn, server: &Server, target: &Target) -> Result<Vec<Problem>, Error> {
+/// [`check`], on a connection that is open.
+pub async fn inspect(conn: &mut Conn, server: &Server, schemas: &Schemas) -> Result<Vec<Problem>, Error> {
     let (mut fatal, mut advice) = (Vec::new(), Vec::new());
-    let grants = Grants::load(conn).await?;
+    let grants = server::grants(conn).await?;
     let account: String = conn.query_first("SELECT CURRENT_USER()").await?.unwrap_or_default();
     let (user, host) = account.rsplit_once('@').unwrap_or((&account, "%"));
     let account = format!("'{}'@'{host}'", user.replace('\'', "''"));
@@ -44,7 +46,7 @@ pub async fn inspect(conn: &mut Conn, server: &Server, target: &Target) -> Resul
             let left_out = |schema: &String| lists(&ignored, schema) || !only.is_empty() && !lists(&only, schema);
             if !only.is_empty() || !ignored.is_empty() {
                 // Statements are filtered by the session's current schema, not by the one that they write to.
-                let list = if format != "ROW" || target.watched().any(left_out) { &mut fatal } else { &mut advice };
+                let list = if format != "ROW" || configured(schemas).any(left_out) { &mut fatal } else { &mut advice };
                 let what =
                     format!("the binlog leaves writes out (binlog_do_db = {only:?}, binlog_ignore_db = {ignored:?})");
                 list.push(problem(what, "remove both settings from the server's configuration, and restart it"));
@@ -57,12 +59,12 @@ pub async fn inspect(conn: &mut Conn, server: &Server, target: &Target) -> Resul
                 fatal.push(problem(what, configure("`log_slave_updates = ON`")));
             }
         }
-        Err(error) if error::code(&error) == Some(1227) => {
+        Err(error) if error::code(&error) == Some(error::PRIVILEGE_NEEDED) => {
             fatal.push(problem("the account may not ask for the binlog's position", grant("REPLICATION CLIENT", "*")));
         }
         Err(error) => return Err(error.into()),
     }
-    for schema in target.watched() {
+    for schema in configured(schemas) {
         let quoted = mapping::sql::quoted(schema);
         if !grants.has("SELECT", schema) {
             let what = format!("the account cannot see every column and foreign key of {quoted}");
@@ -70,7 +72,7 @@ pub async fn inspect(conn: &mut Conn, server: &Server, target: &Target) -> Resul
         }
     }
     if format != "ROW" {
-        let effect = if target.watched().all(|schema| grants.show_code(schema)) {
+        let effect = if configured(schemas).all(|schema| grants.show_code(schema)) {
             "the pages of whole tables"
         } else {
             "every page, since triggers and functions are hidden without the TRIGGER and EXECUTE grants"
@@ -78,7 +80,7 @@ pub async fn inspect(conn: &mut Conn, server: &Server, target: &Target) -> Resul
         let what = format!("with binlog_format = {format}, a write drops {effect}");
         advice.push(problem(what, "SET GLOBAL binlog_format = 'ROW'; and put the same in the server's configuration"));
     }
-    if !server.mariadb && server.variable("gtid_mode") != "ON" {
+    if !server.mariadb && !server.has_gtids() {
         let what = "without GTIDs, a write is taken to be visible after `visibility_delay`";
         advice.push(problem(what, configure("`gtid_mode = ON` and `enforce_gtid_consistency = ON`")));
     }

@@ -3,14 +3,16 @@
 use std::io::Read;
 
 use mapping::{Change, Schemas};
+use mysql_async::binlog::BinlogChecksumAlg::BINLOG_CHECKSUM_ALG_OFF;
 use mysql_async::binlog::BinlogVersion;
 use mysql_async::binlog::events::{Event, FormatDescriptionEvent};
 
-use crate::Error;
 use crate::decode::{self, Decoder, kind};
+use crate::error::Error;
 use crate::schema::Schema;
 
-/// Passes each transaction's changes to `each`. Columns that the file does not name are `@1`, `@2` and so on.
+/// Reads a binlog file, and passes each transaction's changes to `each`. Columns that the file does not
+/// name are `@1`, `@2` and so on.
 pub fn read_file(mut input: impl Read, schemas: &Schemas, mut each: impl FnMut(Vec<Change>)) -> Result<(), Error> {
     let broken = |error: std::io::Error| Error::File(error.to_string());
     let mut magic = [0; 4];
@@ -20,10 +22,9 @@ pub fn read_file(mut input: impl Read, schemas: &Schemas, mut each: impl FnMut(V
     let mut decoder = Decoder::new(Schema::offline(schemas));
     let mut format = FormatDescriptionEvent::new(BinlogVersion::Version4);
     while let Some(bytes) = decode::next_event(&mut input).map_err(broken)? {
-        // The driver takes a checksum's four bytes for granted.
-        if bytes.len() < decode::HEADER + 4
-            && format.footer().get_checksum_alg().is_ok_and(|a| a.is_some_and(|a| a as u8 != 0))
-        {
+        // The driver panics on an event that has no room for its checksum.
+        let has_checksum = !matches!(format.footer().get_checksum_alg(), Ok(None | Some(BINLOG_CHECKSUM_ALG_OFF)));
+        if has_checksum && bytes.len() < decode::HEADER + 4 {
             return Err(Error::File("an event is too short".into()));
         }
         let event = Event::read(&format, &bytes[..]).map_err(broken)?;

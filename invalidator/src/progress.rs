@@ -1,62 +1,79 @@
-//! Keeps the two promises to the sink: how far the changes are complete, and how far they are visible.
+//! Tells the sink how far the changes are complete, and how far they are visible.
 //!
-//! The stream's reader reports what it has delivered, [`Progress::poll`] reports what the server says, and both
-//! meet under one lock, which also puts the sink's calls in order.
+//! The stream reports what it has delivered, and [`Progress::poll`] reports what the server says. Both take one lock,
+//! which also puts the sink's calls in order.
 
 use std::collections::VecDeque;
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use mapping::Change;
+use mapping::{Change, Widening};
 use mysql_async::Conn;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
+use tokio::time::sleep_until;
 
-use crate::server::{self, Position, Server};
-use crate::{Error, Options, Sink};
+use crate::error::{Error, within};
+use crate::gtid::{Gtid, GtidSet};
+use crate::options::Options;
+use crate::server::{self, Position, Server, XaId};
+use crate::sink::Sink;
 
-/// The shortest time between two questions about visibility, which bounds our load on a busy server.
-const POLL_PAUSE: Duration = Duration::from_millis(2);
-/// Older readings than this many are forgotten while the stream lags; a later one says as much.
-const MAX_READINGS: usize = 1024;
+/// The shortest time between two polls for a batch's visibility, which bounds our load on a busy server.
+const MIN_PROOF_INTERVAL: Duration = Duration::from_millis(2);
+/// The shortest time between two regular polls, however small `max_lag` is.
+const MIN_REGULAR_INTERVAL: Duration = Duration::from_millis(10);
+/// The most samples of the head that are kept while the stream lags. A later sample says as much as an earlier one.
+const MAX_SAMPLES: usize = 1024;
 
 /// What will show that new queries see a batch.
-#[derive(Clone)]
 pub enum Proof {
     /// MariaDB's snapshot position has reached this one.
     Snapshot(Position),
     /// `XA RECOVER` no longer lists this id. MariaDB moves its snapshot position before it commits an XA.
-    Unprepared(Vec<u8>),
+    Unprepared(XaId),
     /// MySQL lists this GTID as executed.
-    Executed(String),
-    /// The server cannot say, and this time has come.
-    Waited(Instant),
-    /// It was shown at this time.
+    Executed(Gtid),
+    /// The batch is visible from this time on: the server has shown that, or cannot say and is assumed to be done.
     Given(Instant),
 }
 
 #[derive(Default)]
 struct State {
     last_batch: u64,
-    /// Everything before this has been delivered.
+    /// Everything before this place has been delivered.
     delivered: Position,
-    /// The schema in use may be from as late as this. Until the stream is there, a DDL that would correct a
+    /// The schema in use may be from as late as this place. Until the stream is there, a DDL that would correct a
     /// misread row may be still to come, so we are not caught up.
     schema_from: Position,
+    /// The server's head at the latest poll.
     head: Position,
-    /// When we asked for the server's head, and what it was, for each that the stream has yet to reach.
-    readings: VecDeque<(Instant, Position)>,
+    /// When we asked for the server's head, and what it was, for each poll that the stream has yet to reach.
+    samples: VecDeque<(Instant, Position)>,
+    /// The batches that have not been reported as visible.
     invisible: VecDeque<(u64, Proof)>,
+    early_xas: Vec<EarlyXa>,
+}
+
+/// An XA transaction that MariaDB listed as prepared when the stream began. Its commit may already have been logged,
+/// and then the stream will never show it.
+struct EarlyXa {
+    id: XaId,
+    /// The server's head when the id was first missing from the list.
+    ended_before: Option<Position>,
 }
 
 pub struct Progress {
     sink: Arc<dyn Sink>,
     settle: Duration,
-    max_lag: Duration,
+    regular_interval: Duration,
+    silence_timeout: Duration,
     state: Mutex<State>,
+    started: watch::Sender<bool>,
     caught_up: watch::Sender<Option<Instant>>,
     proof_wanted: Notify,
-    pub sync_wanted: Notify,
+    poll_wanted: Notify,
 }
 
 impl Progress {
@@ -64,126 +81,159 @@ impl Progress {
         Self {
             sink,
             settle: options.settle,
-            max_lag: options.max_lag,
+            regular_interval: (options.max_lag / 5).max(MIN_REGULAR_INTERVAL),
+            silence_timeout: options.silence_timeout(),
             state: Mutex::default(),
+            started: watch::Sender::new(false),
             caught_up: watch::Sender::new(None),
             proof_wanted: Notify::new(),
-            sync_wanted: Notify::new(),
+            poll_wanted: Notify::new(),
         }
     }
 
-    pub fn subscribe(&self) -> watch::Receiver<Option<Instant>> {
-        self.caught_up.subscribe()
+    /// Ends start-up. Catching up does so too.
+    pub fn mark_started(&self) {
+        self.started.send_replace(true);
     }
 
-    /// Starts anew at `position`. Earlier batches become visible with the next one.
-    pub fn restart(&self, position: Position) {
+    pub fn has_started(&self) -> bool {
+        *self.started.borrow()
+    }
+
+    /// Waits for the end of start-up.
+    pub async fn started(&self) {
+        let _ = self.started.subscribe().wait_for(|started| *started).await;
+    }
+
+    /// The latest time before which every commit has been delivered.
+    pub fn caught_up(&self) -> Option<Instant> {
+        *self.caught_up.borrow()
+    }
+
+    /// Asks for a poll, and waits until every commit before `moment` has been delivered.
+    pub async fn catch_up_to(&self, moment: Instant) {
+        let mut caught_up = self.caught_up.subscribe();
+        self.poll_wanted.notify_one();
+        let _ = caught_up.wait_for(|at| at.is_some_and(|at| at >= moment)).await;
+    }
+
+    /// Starts anew at `position`, where the XA transactions `prepared` have yet to end. Earlier batches become
+    /// visible with the next one.
+    pub fn restart(&self, position: Position, prepared: Vec<XaId>) {
+        let early_xas = prepared.into_iter().map(|id| EarlyXa { id, ended_before: None }).collect();
         let mut state = self.state.lock();
-        *state = State { last_batch: state.last_batch, delivered: position, ..State::default() };
+        *state = State { last_batch: state.last_batch, delivered: position, early_xas, ..State::default() };
     }
 
+    /// Records that the schema was read while the binlog ended at or before `end`.
     pub fn schema_loaded(&self, end: Position) {
         self.state.lock().schema_from = end;
     }
 
+    /// Hands one transaction's changes to the sink.
     pub fn deliver(&self, changes: Vec<Change>, proof: Proof) {
-        let mut state = self.state.lock();
-        state.last_batch += 1;
-        let batch = state.last_batch;
-        self.sink.changes(batch, changes);
-        state.invisible.push_back((batch, proof));
-        self.proof_wanted.notify_one();
+        self.send_batch(&mut self.state.lock(), changes, proof);
     }
 
+    /// Records that every transaction before `position` has been delivered.
     pub fn reach(&self, position: &Position) {
         let mut state = self.state.lock();
         state.delivered.clone_from(position);
         self.announce(&mut state);
     }
 
+    /// Tells the sink that the stream is down.
     pub fn lost(&self) {
-        self.state.lock().readings.clear();
+        self.state.lock().samples.clear();
         self.sink.lost();
     }
 
     /// Asks the server how far it is: regularly, on demand, and while a batch waits for its proof.
-    pub async fn poll(&self, conn: &mut Conn, server: &Server, patience: Duration) -> Result<(), Error> {
+    pub async fn poll(&self, conn: &mut Conn, server: &Server) -> Result<Infallible, Error> {
         loop {
             let asked = Instant::now();
-            tokio::time::timeout(patience, self.ask(conn, server)).await.map_err(|_| Error::Silent(patience))??;
-            let regular = asked + self.max_lag / 5;
-            let due = async {
+            within(self.silence_timeout, self.poll_once(conn, server)).await?;
+            let proof_due = async {
                 let next = self.state.lock().invisible.front().map(|(_, proof)| match proof {
-                    Proof::Given(at) | Proof::Waited(at) => *at + self.settle,
+                    Proof::Given(at) => *at + self.settle,
                     _ => asked,
                 });
                 match next {
-                    Some(next) => tokio::time::sleep_until(next.into()).await,
+                    Some(next) => sleep_until(next.into()).await,
                     None => self.proof_wanted.notified().await,
                 }
-                tokio::time::sleep_until((asked + POLL_PAUSE).into()).await;
+                sleep_until((asked + MIN_PROOF_INTERVAL).into()).await;
             };
             tokio::select! {
-                () = due => {}
-                () = self.sync_wanted.notified() => {}
-                () = tokio::time::sleep_until(regular.into()) => {}
+                () = proof_due => {}
+                () = self.poll_wanted.notified() => {}
+                () = sleep_until((asked + self.regular_interval).into()) => {}
             }
         }
     }
 
-    async fn ask(&self, conn: &mut Conn, server: &Server) -> Result<(), Error> {
+    async fn poll_once(&self, conn: &mut Conn, server: &Server) -> Result<(), Error> {
         let asked = Instant::now();
-        let head = server.head(conn).await?;
-        let (mut gtids, mut any_xa) = (Vec::new(), false);
-        let known = {
+        let (last_batch, wants_gtids, wants_xas) = {
             let state = self.state.lock();
-            for (_, proof) in &state.invisible {
-                match proof {
-                    Proof::Executed(gtid) if gtids.len() < MAX_READINGS => gtids.push(gtid.clone()),
-                    Proof::Unprepared(_) => any_xa = true,
-                    _ => {}
-                }
-            }
-            state.last_batch
+            let any = |is_kind: fn(&Proof) -> bool| state.invisible.iter().any(|(_, proof)| is_kind(proof));
+            let wants_xas = any(|proof| matches!(proof, Proof::Unprepared(_))) || !state.early_xas.is_empty();
+            (state.last_batch, any(|proof| matches!(proof, Proof::Executed(_))), wants_xas)
         };
-        let executed = !gtids.is_empty() && server::has_executed(conn, &gtids.join(",")).await?;
-        let prepared = if any_xa { server::prepared(conn).await? } else { Vec::new() };
+        let executed = if wants_gtids { server::executed(conn).await? } else { GtidSet::default() };
+        let prepared = if wants_xas { server::prepared(conn).await? } else { Vec::new() };
+        // The head is read last, so that it lies beyond the commit of each XA that is no longer listed.
+        let head = server.head(conn).await?;
 
         let mut state = self.state.lock();
         if head < state.head {
             return Err(Error::PositionLost("it was reset".into()));
         }
-        let mut proven_gtids = gtids.iter().filter(|_| executed);
-        for (_, proof) in state.invisible.iter_mut().take_while(|(batch, _)| *batch <= known) {
-            let given = match proof {
-                Proof::Executed(_) => proven_gtids.next().is_some(),
-                Proof::Unprepared(id) => !prepared.contains(id),
-                _ => false,
+        for (batch, proof) in &mut state.invisible {
+            let is_proven = match proof {
+                Proof::Snapshot(position) => *position <= head,
+                // The list says nothing of a batch that came after it was read.
+                Proof::Unprepared(id) => *batch <= last_batch && !prepared.contains(id),
+                Proof::Executed(gtid) => executed.contains(gtid),
+                Proof::Given(_) => false,
             };
-            if given {
+            if is_proven {
                 *proof = Proof::Given(Instant::now());
             }
         }
-        for (_, proof) in &mut state.invisible {
-            if matches!(proof, Proof::Snapshot(position) if *position <= head) {
-                *proof = Proof::Given(Instant::now());
-            }
+        for xa in state.early_xas.iter_mut().filter(|xa| !prepared.contains(&xa.id)) {
+            xa.ended_before.get_or_insert_with(|| head.clone());
         }
-        if state.readings.len() == MAX_READINGS {
-            state.readings.pop_front();
+        if state.samples.len() == MAX_SAMPLES {
+            state.samples.pop_front();
         }
-        state.readings.push_back((asked, head.clone()));
+        state.samples.push_back((asked, head.clone()));
         state.head = head;
         self.announce(&mut state);
         Ok(())
     }
 
-    /// Visibility goes first, so that a fill which follows a `sync` can be stored.
+    fn send_batch(&self, state: &mut State, changes: Vec<Change>, proof: Proof) {
+        if let Proof::Unprepared(id) = &proof {
+            state.early_xas.retain(|xa| xa.id != *id);
+        }
+        state.last_batch += 1;
+        self.sink.changes(state.last_batch, changes);
+        state.invisible.push_back((state.last_batch, proof));
+        self.proof_wanted.notify_one();
+    }
+
+    /// Tells the sink what is new. Visibility goes before completeness, so that a fill which follows a `sync` can be
+    /// stored.
     fn announce(&self, state: &mut State) {
-        let State { delivered, schema_from, head, readings, invisible, .. } = state;
         let now = Instant::now();
+        let ended_unseen = |xa: &mut EarlyXa| xa.ended_before.as_ref().is_some_and(|end| *end <= state.delivered);
+        if state.early_xas.extract_if(.., ended_unseen).count() > 0 {
+            self.send_batch(state, vec![Change::Everything { why: Widening::XA_PREPARED_EARLIER }], Proof::Given(now));
+        }
+        let State { delivered, schema_from, head, samples, invisible, .. } = state;
         let is_visible = |(_, proof): &mut (u64, Proof)| match proof {
-            Proof::Given(at) | Proof::Waited(at) => *at + self.settle <= now,
+            Proof::Given(at) => *at + self.settle <= now,
             Proof::Snapshot(position) => self.settle.is_zero() && *position <= *head,
             _ => false,
         };
@@ -191,9 +241,10 @@ impl Progress {
             self.sink.visible(batch);
         }
         let is_reached = |(_, head): &mut (Instant, Position)| *head <= *delivered && *schema_from <= *delivered;
-        if let Some((at, _)) = std::iter::from_fn(|| readings.pop_front_if(is_reached)).last() {
+        if let Some((at, _)) = std::iter::from_fn(|| samples.pop_front_if(is_reached)).last() {
             self.sink.caught_up(at);
             self.caught_up.send_replace(Some(at));
+            self.mark_started();
         }
     }
 }

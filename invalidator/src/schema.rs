@@ -3,42 +3,44 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use mapping::{Catalog, Change, Name, Schemas, Widening};
-use mysql_async::{Conn, prelude::Queryable};
+use mapping::information_schema::{self, Description, Rows, SYSTEM_SCHEMAS};
+use mapping::{Catalog, Change, Grants, Name, Schemas, Widening};
+use mysql_async::{Conn, Row, prelude::Queryable};
 
-use crate::Error;
-use crate::decode::Meaning;
-use crate::grants::Grants;
+use crate::column::DeclaredType;
+use crate::error::Error;
+use crate::server;
 
-pub const SYSTEM_SCHEMAS: [&str; 4] = ["information_schema", "mysql", "performance_schema", "sys"];
-
+/// All that the account can see of the server's schemas.
 #[derive(Default)]
 pub struct Schema {
     pub names: Schemas,
+    pub catalog: Arc<Catalog>,
     pub tables: HashMap<Name, Table>,
     pub views: HashMap<Name, Code>,
-    /// By the table that they fire on.
+    /// The triggers, by the table that they fire on.
     pub triggers: HashMap<Name, Vec<Code>>,
     pub routines: HashMap<Name, Vec<Code>>,
-    /// By the parent table.
+    /// The foreign keys, by their parent table.
     foreign_keys: HashMap<Name, Vec<ForeignKey>>,
     pub grants: Grants,
-    /// There is no server to ask: a file is being read.
+    /// Whether a file is being read, with no server to ask.
     pub offline: bool,
 }
 
-#[derive(Default)]
 pub struct Table {
+    /// Its schema, as the server spells it.
+    pub schema: String,
     pub columns: Arc<[Name]>,
-    pub meanings: Vec<Meaning>,
+    pub types: Vec<DeclaredType>,
     /// Generated and `ON UPDATE` columns, which change without being named.
     pub automatic: Vec<Name>,
-    /// Why its row events cannot be taken at their word.
+    /// Why its row events do not say what happened, if they do not.
     pub opaque: Option<Widening>,
-    enumerated: Vec<Name>,
 }
 
 /// SQL that the server keeps. The text is empty where the grants hide it.
+#[derive(PartialEq)]
 pub struct Code {
     pub schema: String,
     pub text: String,
@@ -57,20 +59,41 @@ fn name(text: &str) -> Name {
     text.to_lowercase().into()
 }
 
+/// The server's names for the schemas that the configuration names.
+pub fn configured(names: &Schemas) -> impl Iterator<Item = &String> {
+    std::iter::once(&names.main).chain(names.aliases.values())
+}
+
+impl Table {
+    fn new(described: &information_schema::Table) -> Self {
+        let columns = &described.columns;
+        let is_automatic = |column: &&information_schema::Column| {
+            ["virtual", "stored", "persistent", "on update"].iter().any(|word| column.extra.contains(word))
+        };
+        let declared = |column: &information_schema::Column| match column.extra.contains("virtual") {
+            // A virtual column is not always computed for the row image.
+            true => DeclaredType::Opaque,
+            false => DeclaredType::of(&column.data_type, &column.column_type, column.collation.as_deref()),
+        };
+        Self {
+            schema: described.schema.clone(),
+            columns: columns.iter().map(|column| column.lower_name()).collect(),
+            types: columns.iter().map(declared).collect(),
+            automatic: columns.iter().filter(is_automatic).map(|column| column.lower_name()).collect(),
+            opaque: (described.kind == "SYSTEM VERSIONED").then_some(Widening::SYSTEM_VERSIONED),
+        }
+    }
+}
+
 impl Schema {
     pub fn offline(names: &Schemas) -> Self {
         Self { names: names.clone(), offline: true, ..Self::default() }
     }
 
     pub async fn load(conn: &mut Conn, names: &Schemas) -> Result<Self, Error> {
-        let mut this = Self { names: names.clone(), grants: Grants::load(conn).await?, ..Self::default() };
-        this.load_tables(conn).await?;
+        let mut this = Self { names: names.clone(), grants: server::grants(conn).await?, ..Self::default() };
+        this.load_tables_and_views(conn).await?;
         this.load_foreign_keys(conn).await?;
-        for (schema, view, text) in code(conn, "VIEWS", "TABLE_SCHEMA", "TABLE_NAME, VIEW_DEFINITION").await? {
-            let view = names.table(&schema, &view);
-            this.tables.remove(&view);
-            this.views.insert(view, Code { schema, text });
-        }
         for (schema, table, text) in
             code(conn, "TRIGGERS", "TRIGGER_SCHEMA", "EVENT_OBJECT_TABLE, ACTION_STATEMENT").await?
         {
@@ -84,35 +107,29 @@ impl Schema {
         Ok(this)
     }
 
-    async fn load_tables(&mut self, conn: &mut Conn) -> Result<(), Error> {
-        let fields = "TABLE_NAME, ORDINAL_POSITION, COLUMN_NAME, DATA_TYPE, COLUMN_TYPE, COLLATION_NAME, EXTRA";
-        type Column = (String, String, u64, String, String, Vec<u8>, Option<String>, Option<String>);
-        let mut rows: Vec<Column> = conn.query(select("COLUMNS", "TABLE_SCHEMA", fields)).await?;
-        rows.sort();
-        for columns in rows.chunk_by(|a, b| (&a.0, &a.1) == (&b.0, &b.1)) {
-            let mut table =
-                Table { columns: columns.iter().map(|column| name(&column.3)).collect(), ..Table::default() };
-            for (_, _, _, column, data_type, full_type, collation, extra) in columns {
-                table.enumerated.extend(matches!(data_type.as_str(), "enum" | "set").then(|| name(column)));
-                let extra = extra.as_deref().unwrap_or("").to_lowercase();
-                if ["virtual", "stored", "persistent", "on update"].iter().any(|word| extra.contains(word)) {
-                    table.automatic.push(name(column));
-                }
-                // A virtual column is not always computed for the row image.
-                let meaning = Meaning::of(data_type, &String::from_utf8_lossy(full_type), collation.as_deref());
-                table.meanings.push(if extra.contains("virtual") { Meaning::Opaque } else { meaning });
-            }
-            let key = self.names.table(&columns[0].0, &columns[0].1);
-            if self.tables.contains_key(&key) {
-                table.opaque = Some(Widening("names-differ-by-case"));
-            }
-            self.tables.insert(key, table);
+    /// Whether a schema is one of the server's own, whose writes change no page.
+    pub fn is_system(&self, schema: &str) -> bool {
+        !self.offline && SYSTEM_SCHEMAS.contains(&schema) && !configured(&self.names).any(|name| name == schema)
+    }
+
+    async fn load_tables_and_views(&mut self, conn: &mut Conn) -> Result<(), Error> {
+        let mut results: [Rows; 3] = Default::default();
+        for (rows, query) in results.iter_mut().zip(Description::queries()) {
+            let texts = |row: Row| row.unwrap().into_iter().map(|value| text(mysql_async::from_value(value))).collect();
+            *rows = conn.query_map(query, texts).await?;
         }
-        // There, a delete is logged as an update of the row's end time.
-        let versioned = select("TABLES", "TABLE_SCHEMA", "TABLE_NAME") + " AND TABLE_TYPE = 'SYSTEM VERSIONED'";
-        for (schema, table) in conn.query::<(String, String), _>(versioned).await? {
-            self.tables.entry(self.names.table(&schema, &table)).or_default().opaque =
-                Some(Widening("system-versioned"));
+        let description = Description::from_rows(results);
+        self.catalog = Arc::new(description.catalog(&self.names));
+        for described in &description.tables {
+            let (name, mut table) = (self.names.table(&described.schema, &described.name), Table::new(described));
+            if self.tables.contains_key(&name) {
+                table.opaque = Some(Widening::NAMES_DIFFER_BY_CASE);
+            }
+            self.tables.insert(name, table);
+        }
+        for view in description.views {
+            let name = self.names.table(&view.schema, &view.name);
+            self.views.insert(name, Code { schema: view.schema, text: view.definition });
         }
         Ok(())
     }
@@ -139,19 +156,7 @@ impl Schema {
         Ok(())
     }
 
-    pub fn catalog(&self) -> Catalog {
-        let enumerated = self
-            .tables
-            .iter()
-            .flat_map(|(name, table)| table.enumerated.iter().map(|column| (name.clone(), column.clone())));
-        Catalog {
-            enumerated: enumerated.collect(),
-            tables: self.tables.iter().map(|(name, table)| (name.clone(), table.columns.to_vec())).collect(),
-            views: self.views.iter().map(|(name, view)| (name.clone(), view.text.clone())).collect(),
-        }
-    }
-
-    /// `columns`, and those that an update of them may change unasked.
+    /// `columns`, and those that the server may change along with them.
     pub fn with_automatic(&self, table: &Name, mut columns: Vec<Name>) -> Vec<Name> {
         columns.extend(self.tables.get(table).into_iter().flat_map(|table| table.automatic.iter().cloned()));
         columns.sort();
@@ -171,7 +176,7 @@ impl Schema {
             let effects: Vec<_> = keys.into_iter().flatten().filter_map(|key| self.effect(key, change)).collect();
             for (table, columns) in effects {
                 if seen.insert((table.clone(), columns.clone())) {
-                    found.push(Change::Table { table, columns, why: Widening("cascade") });
+                    found.push(Change::Table { table, columns, why: Widening::CASCADE });
                 }
             }
         }
@@ -197,8 +202,10 @@ fn select(from: &str, schema: &str, fields: &str) -> String {
 }
 
 async fn code(conn: &mut Conn, from: &str, schema: &str, fields: &str) -> Result<Vec<(String, String, String)>, Error> {
-    let row = |(schema, name, text): (_, _, Option<Vec<u8>>)| {
-        (schema, name, String::from_utf8_lossy(&text.unwrap_or_default()).into_owned())
-    };
-    Ok(conn.query_map(select(from, schema, fields), row).await?)
+    Ok(conn.query_map(select(from, schema, fields), |(schema, name, body)| (schema, name, text(body))).await?)
+}
+
+/// A field as text, with NULL as the empty text.
+fn text(field: Option<Vec<u8>>) -> String {
+    String::from_utf8_lossy(&field.unwrap_or_default()).into_owned()
 }

@@ -2,9 +2,14 @@
 
 use std::collections::HashMap;
 
+use mapping::Grants;
 use mysql_async::{Conn, Row, prelude::Queryable};
 
-use crate::Error;
+use crate::error::Error;
+use crate::gtid::GtidSet;
+
+/// The two parts of an XA transaction's id, joined.
+pub type XaId = Vec<u8>;
 
 /// A place in the binlog. Fields are in the order of comparison.
 #[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,6 +27,7 @@ impl Position {
     }
 }
 
+/// A server's settings and identity, as one connection found them.
 pub struct Server {
     variables: HashMap<String, String>,
     version: (u16, u16, u16),
@@ -44,7 +50,12 @@ impl Server {
         Ok(Self { variables, version: conn.server_version(), run, resets, mariadb })
     }
 
-    /// Empty if the server has no such variable.
+    /// Whether this is a MySQL that gives every transaction a GTID.
+    pub fn has_gtids(&self) -> bool {
+        self.variable("gtid_mode") == "ON"
+    }
+
+    /// The value of a global variable that [`Self::load`] asks for, or the empty text if the server lacks it.
     pub fn variable(&self, name: &str) -> &str {
         self.variables.get(name).map_or("", String::as_str)
     }
@@ -63,7 +74,7 @@ impl Server {
         self.is_same_run(earlier) && self.resets == earlier.resets
     }
 
-    /// File, position, and the two schema filters.
+    /// The binlog's file and position, and the lists `binlog_do_db` and `binlog_ignore_db`.
     pub async fn binlog_status(&self, conn: &mut Conn) -> mysql_async::Result<[String; 4]> {
         let renamed = !self.mariadb && self.version >= (8, 2, 0);
         let query = if renamed { "SHOW BINARY LOG STATUS" } else { "SHOW MASTER STATUS" };
@@ -96,13 +107,29 @@ impl Server {
     }
 }
 
-/// Whether MySQL has made a transaction visible.
-pub async fn has_executed(conn: &mut Conn, gtids: &str) -> Result<bool, Error> {
-    Ok(conn.exec_first("SELECT GTID_SUBSET(?, @@GLOBAL.gtid_executed)", (gtids,)).await? == Some(true))
+/// The privileges of the connection's account.
+pub async fn grants(conn: &mut Conn) -> Result<Grants, Error> {
+    Ok(Grants::parse(&conn.query::<String, _>("SHOW GRANTS").await?))
 }
 
-/// The XA transactions that are prepared and not yet committed: each one's two id parts, joined.
-pub async fn prepared(conn: &mut Conn) -> Result<Vec<Vec<u8>>, Error> {
+/// The transactions that MySQL has made visible.
+pub async fn executed(conn: &mut Conn) -> Result<GtidSet, Error> {
+    gtid_set(conn, "gtid_executed").await
+}
+
+/// The transactions to which MySQL has given a GTID, and which have not ended. Those that are logged but not yet
+/// visible are among them.
+pub async fn owned(conn: &mut Conn) -> Result<GtidSet, Error> {
+    gtid_set(conn, "gtid_owned").await
+}
+
+async fn gtid_set(conn: &mut Conn, variable: &'static str) -> Result<GtidSet, Error> {
+    let text: Option<String> = conn.query_first(format!("SELECT @@GLOBAL.{variable}")).await?;
+    text.as_deref().and_then(GtidSet::parse).ok_or_else(|| Error::Database(format!("{variable} is not a set of GTIDs")))
+}
+
+/// The XA transactions that are prepared and not yet committed.
+pub async fn prepared(conn: &mut Conn) -> Result<Vec<XaId>, Error> {
     Ok(conn.query_map("XA RECOVER", |(_, _, _, id): (i64, i64, i64, Vec<u8>)| id).await?)
 }
 

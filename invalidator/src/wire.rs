@@ -1,10 +1,11 @@
 //! The primitive types of MySQL's protocol, which binlog events and client packets share.
 
-/// Reads from the front, and cannot panic: past the end there is `None`.
+/// A cursor over the bytes that are still unread. It cannot panic: a read past the end gives `None`.
 #[derive(Clone, Copy)]
 pub struct Reader<'a>(pub &'a [u8]);
 
 impl<'a> Reader<'a> {
+    /// The next `count` bytes.
     pub fn take(&mut self, count: usize) -> Option<&'a [u8]> {
         self.0.split_off(..count)
     }
@@ -14,6 +15,7 @@ impl<'a> Reader<'a> {
         self.take(width).map(little_endian)
     }
 
+    /// [`Self::number`], as a size.
     pub fn size(&mut self, width: usize) -> Option<usize> {
         self.number(width)?.try_into().ok()
     }
@@ -35,11 +37,13 @@ impl<'a> Reader<'a> {
         self.take(count)
     }
 
+    /// Bytes that follow their count, which is a length-encoded integer.
     pub fn packed_counted(&mut self) -> Option<&'a [u8]> {
         let count = self.packed()?;
         self.take(count.try_into().ok()?)
     }
 
+    /// The bytes before the next NUL, which is skipped.
     pub fn until_nul(&mut self) -> Option<&'a [u8]> {
         let text = self.take(self.0.iter().position(|byte| *byte == 0)?);
         self.take(1).and(text)

@@ -2,12 +2,10 @@
 
 use std::sync::Arc;
 
+pub use crate::widening::Widening;
 use crate::{Filter, Name, Value};
 
-/// Why a change is wider than the write behind it: a short, fixed, kebab-case label for logs and metrics.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Widening(pub &'static str);
-
+/// What a committed write did, as exactly as is known.
 #[derive(Clone, Debug)]
 pub enum Change {
     Row(RowChange),

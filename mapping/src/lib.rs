@@ -31,3 +31,8 @@ pub use pattern::{BadPattern, Parameters, Pattern};
 pub use unused::Unused;
 pub use value::{Collation, Name, Value};
 pub use watch::Watch;
+
+mod database_url;
+mod widening;
+
+pub use database_url::{BadUrl, DatabaseUrl, Tls, TlsMode};

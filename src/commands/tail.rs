@@ -82,10 +82,10 @@ impl Printer {
 
     fn describe(&self, change: &Change) -> String {
         match change {
-            Change::Everything { why } => format!("everything ({})", why.0),
-            Change::Table { table, columns: None, why } => format!("any row of {table} ({})", why.0),
+            Change::Everything { why } => format!("everything ({why})"),
+            Change::Table { table, columns: None, why } => format!("any row of {table} ({why})"),
             Change::Table { table, columns: Some(columns), why } => {
-                format!("any row of {table}: {} ({})", columns.join(", "), why.0)
+                format!("any row of {table}: {} ({why})", columns.join(", "))
             }
             Change::Row(row) => {
                 let text = match (&row.old, &row.new) {
@@ -113,7 +113,7 @@ impl Printer {
             change.table().is_none() || route.dependencies(true).any(|dependency| dependency.watch.matches(change))
         });
         let hit: Vec<_> = hit.map(|route| route.route.to_string()).collect();
-        let why = wider.as_ref().and_then(Change::widening).map(|why| format!(" ({})", why.0)).unwrap_or_default();
+        let why = wider.as_ref().and_then(Change::widening).map(|why| format!(" ({why})")).unwrap_or_default();
         format!(" -> {}{why}", if hit.is_empty() { "no route".into() } else { hit.join(" ") })
     }
 }

@@ -115,7 +115,7 @@ impl invalidator::Sink for Stream {
                 *change = wider;
             }
             if let Some(why) = change.widening() {
-                *self.widenings.lock().entry(why.0).or_default() += 1;
+                *self.widenings.lock().entry(why.label()).or_default() += 1;
             }
         }
         self.store.apply(batch, changes);

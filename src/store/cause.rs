@@ -89,7 +89,7 @@ impl Write {
             table: change.table().cloned(),
             columns: change.updated_columns().unwrap_or_default().to_vec(),
             key: key.map(|(column, value)| (column.clone(), value.into())),
-            widening: change.widening().map(|why| why.0),
+            widening: change.widening().map(mapping::Widening::label),
             effect: Mutex::default(),
         }
     }
@@ -100,7 +100,7 @@ impl Write {
             && self.table.as_ref() == change.table()
             && self.columns == change.updated_columns().unwrap_or_default()
             && self.key.as_ref().map(|(column, value)| (column, &**value)) == key
-            && self.widening == change.widening().map(|why| why.0)
+            && self.widening == change.widening().map(mapping::Widening::label)
     }
 
     /// Counts a page that it dropped.

@@ -6,7 +6,7 @@ use std::{
 };
 
 use rowfresh::{config::Config, server::Server};
-use testkit::{Daemon, MariaDb, Relay};
+use testkit::{Daemon, Database, Relay};
 
 use crate::{
     http::Script,
@@ -27,20 +27,15 @@ fn balancer(nodes: &[SocketAddr]) -> Daemon {
 /// The application reads a replica, and the nodes tail it. A write counts from the moment that the replica has it.
 #[tokio::test(flavor = "multi_thread")]
 async fn no_node_is_staler_than_max_lag_when_one_is_killed_and_one_cut_off() {
-    let (primary, replica) = (MariaDb::start(), MariaDb::start_with(&["--server-id=2", "--log-slave-updates"]));
+    let (primary, replica) = (Database::start(), Database::start_with(&["--server-id=2", "--log-slave-updates"]));
     let rig = Rig::start_on(&replica, &format!("max_lag = '{MAX_LAG:?}'\ntrusted_proxies = ['127.0.0.1']")).await;
     let schema = rig.config.database.as_ref().unwrap().rsplit('/').next().unwrap();
     let writer = sqlx::MySqlPool::connect(&primary.create_database(schema)).await.unwrap();
-    primary.sql(&format!("CREATE TABLE {schema}.item (id INT PRIMARY KEY, name VARCHAR(99), stock INT) SELECT 1 id, 'item 1' name, 0 stock"));
-    let status = primary.sql("SHOW MASTER STATUS");
-    let [file, position, ..] = Vec::from_iter(status.split('\t'))[..] else { panic!("{status}") };
-    replica.sql(&format!(
-        "CHANGE MASTER TO MASTER_HOST = '127.0.0.1', MASTER_PORT = {}, MASTER_USER = '{}', MASTER_PASSWORD = '{}',
-         MASTER_LOG_FILE = '{file}', MASTER_LOG_POS = {position}; START SLAVE",
-        primary.port(),
-        testkit::USER,
-        testkit::PASSWORD
+    primary.sql(&format!(
+        "USE {schema}; CREATE TABLE item (id INT PRIMARY KEY, name VARCHAR(99), stock INT);
+         INSERT INTO item VALUES (1, 'item 1', 0)"
     ));
+    replica.replicate(&primary);
 
     let relay = Relay::to(replica.port());
     let isolated = Server::start(Config { database: Some(relay.url(schema)), ..rig.config.clone() }).await.unwrap();
@@ -84,7 +79,7 @@ async fn no_node_is_staler_than_max_lag_when_one_is_killed_and_one_cut_off() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn varnish_in_front_loses_just_the_pages_that_we_do() {
-    let (port, database) = (testkit::free_port(), MariaDb::start());
+    let (port, database) = (testkit::free_port(), Database::start());
     let varnish = Daemon::varnish(&include_str!("../../deploy/front.vcl").replace("8080", &port.to_string()));
     let (front, relay) = (format!("http://127.0.0.1:{}", varnish.port), Relay::to(database.port()));
     let settings = format!("listen = '127.0.0.1:{port}'\ndatabase = '{}'\nmax_lag = '3s'", relay.url("{schema}"));

@@ -1,10 +1,10 @@
 use std::{net::TcpListener, process::Command};
 
-use testkit::MariaDb;
+use testkit::Database;
 
 #[test]
 fn doctor_reports_drift_and_advice_and_fails_only_on_what_serve_would_refuse() {
-    let database = MariaDb::start_with(&["--binlog-format=MIXED"]);
+    let database = Database::start_with(&["--binlog-format=MIXED"]);
     let url = database.create_database("s");
     database.sql("USE s; CREATE TABLE item (id INT, name TEXT, colour TEXT); CREATE TABLE extra (n INT)");
     let mapping = tempfile::NamedTempFile::new().unwrap();

@@ -1,14 +1,14 @@
 use std::{fs, net::TcpListener, process::Command};
 
 use rowfresh::config::Config;
-use testkit::{MariaDb, free_port};
+use testkit::{Database, free_port};
 
 use crate::rig::mapping;
 
 #[test]
 fn each_mistake_gets_one_clear_message_and_a_failing_exit() {
-    let database = MariaDb::start();
-    let unlogged = MariaDb::start_with(&["--skip-log-bin"]);
+    let database = Database::start();
+    let unlogged = Database::start_with(&["--skip-log-bin"]);
     let url = database.create_database("empty");
     let folder = tempfile::tempdir().unwrap();
     let origin = TcpListener::bind("127.0.0.1:0").unwrap();

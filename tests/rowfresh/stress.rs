@@ -2,7 +2,7 @@
 //!
 //! An item's name is its version. Once a write has committed and a POST through the cache has returned, the item's
 //! floor rises to that version, and a response below the floor that its request began with is stale.
-//! `STRESS_READS` and `STRESS_SEED` change the run.
+//! `STRESS_READS`, `STRESS_SEED` and `TEST_DATABASE` change the run.
 
 use std::{
     sync::{
@@ -13,7 +13,7 @@ use std::{
 };
 
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use testkit::{MariaDb, Relay};
+use testkit::{Database, Flavor, Relay};
 use tokio::{task::JoinSet, time::sleep};
 
 use crate::rig::Rig;
@@ -34,6 +34,8 @@ struct Tally {
 struct Run {
     rig: Rig,
     relay: Relay,
+    /// A statement after which a commit stays logged but invisible for 30 ms.
+    hold: String,
     floors: [AtomicU64; ITEMS + 1],
     tally: Tally,
 }
@@ -73,10 +75,8 @@ impl Run {
                 self.relay.cut();
                 self.tally.cuts.fetch_add(1, SeqCst);
             }
-            // Semi-sync with no replica keeps the next commit logged but invisible until it times out.
             1..16 => {
-                let hold = "SET GLOBAL rpl_semi_sync_master_enabled = 0, GLOBAL rpl_semi_sync_master_enabled = 1";
-                let _ = sqlx::raw_sql(hold).execute(&self.rig.app.pool).await;
+                let _ = sqlx::raw_sql(sqlx::AssertSqlSafe(&*self.hold)).execute(&self.rig.app.pool).await;
             }
             // A slow render: it has read the database, and answers after a pause.
             _ => {
@@ -111,11 +111,21 @@ async fn no_response_is_older_than_a_delivered_write_with_the_tap() {
 async fn stress(settings: &str) -> serde_json::Value {
     let number = |name, default| std::env::var(name).map_or(default, |text| text.parse::<u64>().expect(name));
     let (reads, seed) = (number("STRESS_READS", 10_000), number("STRESS_SEED", 1));
-    let semi_sync = ["--rpl-semi-sync-master-wait-point=AFTER_SYNC", "--rpl-semi-sync-master-timeout=30"];
-    let database = MariaDb::start_with(&semi_sync);
+    let database = Database::start();
+    let hold = match (database.flavor(), database.semi_sync_prefix()) {
+        // This package has no semi-sync. Its delay comes after the binlog is written, and is turned on and off.
+        (Flavor::MySql57, _) => {
+            "SET GLOBAL binlog_group_commit_sync_delay = 30000 - @@GLOBAL.binlog_group_commit_sync_delay".into()
+        }
+        // With no replica, semi-sync holds the next commit until it times out.
+        (_, name) => format!(
+            "SET GLOBAL {name}_wait_point = AFTER_SYNC, GLOBAL {name}_timeout = 30, GLOBAL {name}_enabled = 0;
+             SET GLOBAL {name}_enabled = 1"
+        ),
+    };
     let relay = Relay::to(database.port());
     let rig = Rig::start_on(&database, &format!("database = '{}'\n{settings}", relay.url("{schema}"))).await;
-    let run = Arc::new(Run { rig, relay, floors: Default::default(), tally: Tally::default() });
+    let run = Arc::new(Run { rig, relay, hold, floors: Default::default(), tally: Tally::default() });
 
     let mut seeds = StdRng::seed_from_u64(seed);
     let mut tasks = JoinSet::new();

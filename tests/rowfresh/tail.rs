@@ -3,11 +3,13 @@ use std::{
     process::{Command, Stdio},
 };
 
-use testkit::MariaDb;
+use testkit::{Database, Flavor};
 
 #[test]
 fn tail_prints_changes_and_their_routes_from_a_server_and_from_its_file() {
-    let database = MariaDb::start_with(&["--binlog-row-metadata=FULL"]);
+    // A file names its columns only under this setting, which MySQL 5.7 lacks.
+    let flavor = if Flavor::chosen() == Flavor::MySql57 { Flavor::MySql } else { Flavor::chosen() };
+    let database = Database::start_flavor(flavor, &["--binlog-row-metadata=FULL"]);
     let url = database.create_database("s");
     database
         .sql("CREATE TABLE s.item (id INT, name TEXT, stock INT); INSERT INTO s.item VALUES (1, 'a', 0); FLUSH LOGS");

@@ -1,16 +1,15 @@
-//! Events to changes, a transaction at a time. Whatever cannot be read widens; nothing is skipped.
+//! Turns events into changes, a transaction at a time. Whatever cannot be read widens; nothing is skipped.
 //!
 //! The driver frames the events. Their contents are read here, because its row decoder gets several types wrong,
 //! panics on others, and knows none of MariaDB's own events.
 
-mod column;
 mod compressed;
 mod ddl;
-mod packed;
 mod rows;
 mod statement;
+mod tokens;
 mod transaction;
-mod words;
+mod writes;
 
 use std::collections::HashMap;
 use std::io::{self, Read};
@@ -18,13 +17,15 @@ use std::io::{self, Read};
 use mapping::{Change, Widening};
 use mysql_async::binlog::events::{Event, GtidEvent, TransactionPayloadEvent};
 
+use crate::gtid::Gtid;
 use crate::schema::Schema;
+use crate::server::XaId;
 use crate::wire::{Reader, little_endian};
-pub use column::Meaning;
 use rows::TableMap;
 use statement::Effect;
 use transaction::Transaction;
 
+/// The length of an event's header.
 pub const HEADER: usize = 19;
 /// Prepared XA transactions that we remember. One that was forgotten changes everything when it commits.
 const MAX_PREPARED: usize = 256;
@@ -61,18 +62,20 @@ pub mod kind {
 pub struct Commit {
     pub changes: Vec<Change>,
     /// MySQL's name for it.
-    pub gtid: Option<String>,
+    pub gtid: Option<Gtid>,
     /// The id of the XA transaction that it commits.
-    pub xa: Option<Vec<u8>>,
+    pub xa: Option<XaId>,
+    /// Whether the schema or the grants must be read again.
     pub alters_schema: bool,
 }
 
+/// Collects events into transactions.
 pub struct Decoder {
-    pub schema: Schema,
+    schema: Schema,
     tables: HashMap<u64, TableMap>,
     open: Option<Transaction>,
     /// XA rows are logged at PREPARE, and take effect at a COMMIT that names only the id.
-    prepared: HashMap<Vec<u8>, Vec<Change>>,
+    prepared: HashMap<XaId, Vec<Change>>,
 }
 
 impl Decoder {
@@ -89,11 +92,19 @@ impl Decoder {
         self.open = None;
     }
 
+    /// Takes the schema that follows a DDL, and adds to that DDL's `changes` what only the difference shows.
+    pub fn replace_schema(&mut self, schema: Schema, changes: &mut Vec<Change>) {
+        ddl::add_difference(&self.schema, &schema, changes);
+        self.schema = schema;
+    }
+
+    /// Reads one event, and returns the transaction if that was its last.
     pub fn read(&mut self, event: &Event) -> Option<Commit> {
         let kind = event.header().event_type_raw();
         let ends = match kind {
-            kind::GTID | kind::TAGGED_GTID => {
-                self.transaction().gtid = event.read_event().ok().map(|gtid| gtid_text(&gtid));
+            kind::TAGGED_GTID => {
+                let gtid = |event: GtidEvent| Gtid::new(event.sid(), event.tag().map(|tag| tag.as_str()), event.gno());
+                self.transaction().gtid = event.read_event().ok().map(gtid);
                 false
             }
             kind::TRANSACTION_PAYLOAD => {
@@ -115,11 +126,12 @@ impl Decoder {
     }
 
     fn unreadable(&mut self) {
-        self.transaction().add(Change::Everything { why: Widening("unreadable-event") });
+        self.transaction().add(Change::Everything { why: Widening::UNREADABLE_EVENT });
     }
 
     /// A whole transaction, which MySQL has compressed.
     fn payload(&mut self, event: &Event) -> io::Result<()> {
+        compressed::check_payload_header(Reader(event.data())).ok_or(io::ErrorKind::InvalidData)?;
         let payload: TransactionPayloadEvent = event.read_event()?;
         let (mut events, mut ended) = (payload.decompressed()?, false);
         while let Some(event) = next_event(&mut events)? {
@@ -140,6 +152,10 @@ impl Decoder {
         match kind {
             kind::XID => return Some(true),
             kind::QUERY | kind::COMPRESSED_QUERY | kind::EXECUTE_LOAD_QUERY => return self.query(kind, body),
+            kind::GTID => {
+                let (_flags, uuid, number) = (body.take(1)?, body.take(16)?.try_into().ok()?, body.number(8)?);
+                self.transaction().gtid = Some(Gtid::new(uuid, None, number));
+            }
             kind::ANONYMOUS_GTID => self.transaction().gtid = None,
             kind::MARIADB_GTID => {
                 const STANDALONE: u8 = 1;
@@ -182,7 +198,7 @@ impl Decoder {
             Effect::XaEnd { id, commits } => {
                 let held = self.prepared.remove(&id);
                 if commits {
-                    let unknown = || vec![Change::Everything { why: Widening("xa-prepared-earlier") }];
+                    let unknown = || vec![Change::Everything { why: Widening::XA_PREPARED_EARLIER }];
                     held.unwrap_or_else(unknown).into_iter().for_each(|change| transaction.add(change));
                     transaction.xa = Some(id);
                 }
@@ -209,11 +225,4 @@ pub fn next_event(input: &mut impl Read) -> io::Result<Option<Vec<u8>>> {
         return Err(io::Error::other("it ends in the middle of an event"));
     }
     Ok(Some(event))
-}
-
-fn gtid_text(gtid: &GtidEvent) -> String {
-    let hex = format!("{:032x}", u128::from_be_bytes(gtid.sid()));
-    let uuid = [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-");
-    let tag = gtid.tag().map(|tag| tag.as_str()).filter(|tag| !tag.is_empty());
-    format!("{uuid}:{}{}", tag.map(|tag| format!("{tag}:")).unwrap_or_default(), gtid.gno())
 }

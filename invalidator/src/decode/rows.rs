@@ -5,10 +5,10 @@ use std::sync::{Arc, LazyLock};
 
 use mapping::{Change, Name, RowChange, Value, Widening};
 
-use super::column::{Meaning, Wire};
 use super::kind;
 use super::transaction::Transaction;
-use crate::schema::{SYSTEM_SCHEMAS, Schema};
+use crate::column::{DeclaredType, Encoding};
+use crate::schema::Schema;
 use crate::wire::{Reader, bit};
 
 static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
@@ -39,8 +39,9 @@ impl Form {
     }
 }
 
+/// A table as the row events of one transaction describe it.
 pub struct TableMap {
-    /// `None` for the server's own tables.
+    /// Its name, or `None` if it is one of the server's own tables.
     table: Option<Name>,
     layout: Result<Layout, Widening>,
 }
@@ -51,9 +52,9 @@ struct Layout {
 }
 
 struct Column {
-    wire: Wire,
-    meaning: Meaning,
-    /// The image may not show that it changed.
+    encoding: Encoding,
+    declared: DeclaredType,
+    /// The server may change its value without the row image showing that.
     automatic: bool,
 }
 
@@ -73,7 +74,7 @@ impl TableMap {
         let (database, table) = (name()?, name()?);
         let table = schema.names.table(&database, &table);
         let layout = Layout::read(body, &table, schema);
-        let is_system = !schema.offline && SYSTEM_SCHEMAS.contains(&&*database) && database != schema.names.main;
+        let is_system = schema.is_system(&database);
         Some(Self { table: (!is_system).then_some(table), layout })
     }
 
@@ -82,11 +83,11 @@ impl TableMap {
         let Some(table) = &self.table else { return };
         let why = match &self.layout {
             Err(why) => *why,
-            Ok(_) if form.partial_json => Widening("partial-json"),
+            Ok(_) if form.partial_json => Widening::PARTIAL_JSON,
             Ok(layout) => match layout.read_rows(table, form, body, transaction) {
                 Some(()) => return,
-                None if transaction.is_full() => Widening("large-transaction"),
-                None => Widening("unreadable-row"),
+                None if transaction.is_full() => Widening::LARGE_TRANSACTION,
+                None => Widening::UNREADABLE_ROW,
             },
         };
         transaction.add(Change::Table { table: table.clone(), columns: None, why });
@@ -99,25 +100,27 @@ impl Layout {
         if let Some(why) = known.and_then(|known| known.opaque) {
             return Err(why);
         }
-        let (wires, logged_names) = describe(body).ok_or(Widening("unreadable-type"))?;
+        let (encodings, logged_names) = describe(body).ok_or(Widening::UNREADABLE_TYPE)?;
         let names: Arc<[Name]> = match known {
-            _ if logged_names.len() == wires.len() => logged_names.into(),
-            Some(known) if known.columns.len() == wires.len() => known.columns.clone(),
-            None if schema.offline => (1..=wires.len()).map(|at| format!("@{at}").into()).collect(),
-            // Hidden columns, or a table that has been altered since. Position says nothing then.
-            _ => return Err(Widening("columns-differ")),
+            _ if logged_names.len() == encodings.len() => logged_names.into(),
+            Some(known) if known.columns.len() == encodings.len() => known.columns.clone(),
+            None if schema.offline => (1..=encodings.len()).map(|at| format!("@{at}").into()).collect(),
+            // The table has hidden columns or has been altered since, so a column's place does not tell its name.
+            _ => return Err(Widening::COLUMNS_DIFFER),
         };
-        let column = |(at, (wire, name)): (usize, (Wire, &Name))| {
-            let meaning = known.and_then(|known| {
+        let column = |(at, (encoding, name)): (usize, (Encoding, &Name))| {
+            let declared = known.and_then(|known| {
                 let same_place = known.columns.get(at) == Some(name);
                 let at = if same_place { at } else { known.columns.iter().position(|column| column == name)? };
-                known.meanings.get(at).cloned()
+                known.types.get(at).cloned()
             });
-            let meaning = meaning.unwrap_or(if schema.offline { Meaning::Undeclared } else { Meaning::Opaque });
-            let automatic = meaning == Meaning::Opaque && known.is_some_and(|known| known.automatic.contains(name));
-            Column { wire, meaning, automatic }
+            let declared =
+                declared.unwrap_or(if schema.offline { DeclaredType::Undeclared } else { DeclaredType::Opaque });
+            let automatic =
+                declared == DeclaredType::Opaque && known.is_some_and(|known| known.automatic.contains(name));
+            Column { encoding, declared, automatic }
         };
-        let columns = wires.into_iter().zip(names.iter()).enumerate().map(column).collect();
+        let columns = encodings.into_iter().zip(names.iter()).enumerate().map(column).collect();
         Ok(Self { names, columns })
     }
 
@@ -152,7 +155,7 @@ impl Layout {
         let cell = |(at, column): (usize, &Column)| match bit(present, at) {
             false => Some(Cell::Absent),
             true if is_null.next()? => Some(Cell::Null),
-            true => column.wire.take(body).map(Cell::Raw),
+            true => column.encoding.take(body).map(Cell::Raw),
         };
         self.columns.iter().enumerate().map(cell).collect()
     }
@@ -172,7 +175,7 @@ impl Layout {
         }
         let value = |(cell, column): (Cell, &Column)| match cell {
             Cell::Null if !column.automatic => Value::Null,
-            Cell::Raw(raw) => column.meaning.value(column.wire, raw).unwrap_or(Value::Unknown),
+            Cell::Raw(raw) => column.declared.value(column.encoding, raw).unwrap_or(Value::Unknown),
             _ => Value::Unknown,
         };
         let values = |cells: &Vec<Cell>| cells.iter().copied().zip(&self.columns).map(value).collect::<Vec<_>>();
@@ -189,10 +192,10 @@ impl Layout {
 }
 
 /// Each column's encoding, and the names if `binlog_row_metadata = FULL` put them there.
-fn describe(mut body: Reader) -> Option<(Vec<Wire>, Vec<Name>)> {
+fn describe(mut body: Reader) -> Option<(Vec<Encoding>, Vec<Name>)> {
     const COLUMN_NAMES: u64 = 4;
     let (types, mut metadata) = (body.packed_counted()?, Reader(body.packed_counted()?));
-    let wires = types.iter().map(|code| Wire::read(*code, &mut metadata)).collect::<Option<_>>()?;
+    let encodings = types.iter().map(|code| Encoding::read(*code, &mut metadata)).collect::<Option<_>>()?;
     let _nullable = body.take(types.len().div_ceil(8))?;
     let mut names = Vec::new();
     while let Some(field) = body.number(1) {
@@ -201,5 +204,5 @@ fn describe(mut body: Reader) -> Option<(Vec<Wire>, Vec<Name>)> {
             names.push(String::from_utf8_lossy(value.packed_counted()?).to_lowercase().into());
         }
     }
-    Some((wires, names))
+    Some((encodings, names))
 }

@@ -1,8 +1,12 @@
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU8, Ordering::SeqCst};
 use std::time::{Duration, Instant};
 
+use mapping::{Change, Widening};
 use mysql_async::{BinlogStreamRequest, Conn};
-use rowfresh_invalidator::Options;
-use testkit::{MariaDb, Relay};
+use rowfresh_invalidator::{Invalidator, Options, Sink};
+use testkit::{Database, Relay};
+use tokio::sync::mpsc;
 
 use crate::harness::{Tail, app, options};
 
@@ -14,7 +18,7 @@ async fn through(relay: &Relay) -> Tail {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_cut_or_silent_stream_resumes_with_nothing_missed() {
-    let db = MariaDb::start();
+    let db = Database::start();
     app(&db, T);
     let relay = Relay::to(db.port());
     let tail = through(&relay).await;
@@ -34,14 +38,17 @@ async fn a_cut_or_silent_stream_resumes_with_nothing_missed() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn heartbeats_keep_an_idle_stream_and_a_killed_or_displaced_one_resumes() {
-    let db = MariaDb::start();
+    let db = Database::start();
     let url = app(&db, T);
     let tail = Tail::start(Options { server_id: Some(77), ..Options::new(&url) }).await;
     let past_patience = Instant::now() + Duration::from_millis(3500);
     tail.until(|seen| seen.caught_up > Some(past_patience)).await;
     assert_eq!(tail.seen().losses, 0);
 
-    db.sql(&format!("KILL USER {}", testkit::USER));
+    db.sql(&db.sql(
+        "SELECT CONCAT('KILL ', id, ';') FROM information_schema.processlist WHERE user = 'tester' ORDER BY id LIMIT 1",
+    ));
+    tail.until(|seen| seen.losses > 0).await;
     tail.expect(&db, "INSERT INTO t VALUES (1)", &["t >(1)"]).await;
     let losses = tail.seen().losses;
     assert!(losses > 0);
@@ -60,7 +67,7 @@ async fn heartbeats_keep_an_idle_stream_and_a_killed_or_displaced_one_resumes() 
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_reset_binlog_changes_everything_even_once_it_has_outgrown_the_old_position() {
-    let db = MariaDb::start();
+    let db = Database::start();
     app(&db, T);
     let relay = Relay::to(db.port());
     let tail = through(&relay).await;
@@ -69,7 +76,8 @@ async fn a_reset_binlog_changes_everything_even_once_it_has_outgrown_the_old_pos
             relay.black_hole(true);
             relay.cut();
         }
-        db.sql(&format!("RESET MASTER; {}", "INSERT INTO app.t VALUES (1);".repeat(writes)));
+        db.reset_binlog();
+        db.sql(&"INSERT INTO app.t VALUES (1);".repeat(writes));
         relay.black_hole(false);
         let lines = tail.take().await;
         assert!(lines.contains(&"* position-lost".into()), "{connected}, {writes}: {lines:?}");
@@ -80,7 +88,7 @@ async fn a_reset_binlog_changes_everything_even_once_it_has_outgrown_the_old_pos
 
 #[tokio::test(flavor = "multi_thread")]
 async fn an_unsure_position_changes_everything() {
-    let (db, standby) = (MariaDb::start(), MariaDb::start_with(&["--server-id=2"]));
+    let (db, standby) = (Database::start(), Database::start_with(&["--server-id=2"]));
     app(&db, T);
     app(&standby, T);
     let relay = Relay::to(db.port());
@@ -105,21 +113,17 @@ async fn an_unsure_position_changes_everything() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_replica_is_tailed_only_if_it_logs_what_it_copies() {
-    let primary = MariaDb::start();
+    let primary = Database::start();
     app(&primary, T);
     let follow = |flags: &[&str]| {
-        let replica = MariaDb::start_with(flags);
-        replica.sql(&format!(
-            "CHANGE MASTER TO MASTER_HOST = '127.0.0.1', MASTER_PORT = {}, MASTER_USER = '{}', MASTER_PASSWORD = '{}';
-             START SLAVE",
-            primary.port(),
-            testkit::USER,
-            testkit::PASSWORD
-        ));
-        replica.sql(&format!("DO MASTER_GTID_WAIT('{}', 60)", primary.sql("SELECT @@gtid_binlog_pos")));
+        let replica = Database::start_with(flags);
+        app(&replica, T);
+        replica.replicate(&primary);
         replica
     };
-    let silent = follow(&["--server-id=2"]);
+    let silent = follow(&["--server-id=2", "--log-slave-updates=OFF"]);
+    primary.sql("CREATE TABLE app.copied (n INT)");
+    silent.await_result("SELECT COUNT(*) FROM app.copied", "0");
     let refusal = rowfresh_invalidator::check(&options(&silent.url("app"))).await.unwrap_err().to_string();
     assert!(refusal.contains("log_slave_updates = ON"), "{refusal}");
 
@@ -128,4 +132,39 @@ async fn a_replica_is_tailed_only_if_it_logs_what_it_copies() {
     primary.sql("INSERT INTO app.t VALUES (1)");
     tail.until(|seen| seen.visible == 1).await;
     assert_eq!(tail.take().await, ["t >(1)"]);
+}
+
+/// Panics at its first batch, and again when it is first told of the loss.
+struct PanickingSink {
+    panics_left: AtomicU8,
+    batches: mpsc::UnboundedSender<Vec<Change>>,
+}
+
+impl PanickingSink {
+    fn panic_while_any_is_left(&self) {
+        assert!(self.panics_left.fetch_update(SeqCst, SeqCst, |left| left.checked_sub(1)).is_err(), "on purpose");
+    }
+}
+
+impl Sink for PanickingSink {
+    fn changes(&self, _batch: u64, changes: Vec<Change>) {
+        self.panic_while_any_is_left();
+        self.batches.send(changes).unwrap();
+    }
+    fn visible(&self, _batch: u64) {}
+    fn caught_up(&self, _at: Instant) {}
+    fn lost(&self) {
+        self.panic_while_any_is_left();
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn the_stream_outlives_panics_and_the_batch_that_was_lost_changes_everything() {
+    let db = Database::start();
+    let (batches, mut received) = mpsc::unbounded_channel();
+    let sink = Arc::new(PanickingSink { panics_left: 2.into(), batches });
+    let _invalidator = Invalidator::start(options(&app(&db, T)), sink).await.unwrap();
+    db.sql("INSERT INTO app.t VALUES (1)");
+    let batch = tokio::time::timeout(Duration::from_secs(60), received.recv()).await.unwrap().unwrap();
+    assert!(matches!(batch[..], [Change::Everything { why: Widening::POSITION_LOST }]), "{batch:?}");
 }

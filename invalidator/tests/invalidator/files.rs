@@ -1,4 +1,4 @@
-//! Binlogs written by MySQL 8 and 9, which are kept outside the project.
+//! Binlog files. Those in `tests/binlogs` were written by the servers that they are named for.
 
 use std::path::Path;
 
@@ -14,11 +14,7 @@ fn lines(bytes: &[u8]) -> Result<Vec<String>, rowfresh_invalidator::Error> {
 }
 
 fn samples() -> Vec<(String, Vec<u8>)> {
-    let Ok(files) = Path::new(env!("CARGO_MANIFEST_DIR")).join("../../shared/data/binlogs").read_dir() else {
-        println!("skipped: no sample binlogs");
-        return Vec::new();
-    };
-    let files = files.map(Result::unwrap);
+    let files = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/binlogs").read_dir().unwrap().map(Result::unwrap);
     files.map(|file| (file.file_name().into_string().unwrap(), std::fs::read(file.path()).unwrap())).collect()
 }
 

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use mapping::{Change, Value};
 use rowfresh_invalidator::{Invalidator, Options, Sink};
-use testkit::MariaDb;
+use testkit::{Database, Flavor};
 use tokio::sync::watch;
 
 #[derive(Default)]
@@ -51,9 +51,9 @@ pub fn line(change: &Change) -> String {
     };
     match change {
         Change::Row(c) => format!("{} {}>{} {}", c.table, row(&c.old), row(&c.new), c.changed.join(",")).trim().into(),
-        Change::Table { table, columns: Some(columns), why } => format!("{table}[{}] {}", columns.join(","), why.0),
-        Change::Table { table, why, .. } => format!("{table} {}", why.0),
-        Change::Everything { why } => format!("* {}", why.0),
+        Change::Table { table, columns: Some(columns), why } => format!("{table}[{}] {}", columns.join(","), why),
+        Change::Table { table, why, .. } => format!("{table} {}", why),
+        Change::Everything { why } => format!("* {}", why),
     }
 }
 
@@ -64,7 +64,7 @@ pub struct Tail {
 
 impl Tail {
     /// Creates the schema `app`, runs `setup` in it, and tails it.
-    pub async fn new(db: &MariaDb, setup: &str) -> Self {
+    pub async fn new(db: &Database, setup: &str) -> Self {
         Self::start(options(&app(db, setup))).await
     }
 
@@ -93,13 +93,21 @@ impl Tail {
         lines
     }
 
-    pub async fn expect(&self, db: &MariaDb, sql: &str, lines: &[&str]) {
+    pub async fn expect(&self, db: &Database, sql: &str, lines: &[&str]) {
         db.sql(&format!("USE app; {sql}"));
         assert_eq!(self.take().await, lines, "{sql}");
     }
 }
 
-pub fn app(db: &MariaDb, setup: &str) -> String {
+/// A server for a test of what only MariaDB has: the chosen flavor if it is one.
+pub fn mariadb(flags: &[&str]) -> Database {
+    Database::start_flavor(
+        Some(Flavor::chosen()).filter(|flavor| flavor.is_mariadb()).unwrap_or(Flavor::MariaDb),
+        flags,
+    )
+}
+
+pub fn app(db: &Database, setup: &str) -> String {
     db.sql(&format!("CREATE DATABASE app; USE app; {setup}"));
     db.url("app")
 }
@@ -110,7 +118,7 @@ pub fn options(url: &str) -> Options {
 }
 
 /// The URL of an account that has only the grants which the start-up checks ask for.
-pub fn least_privileged(db: &MariaDb) -> String {
+pub fn least_privileged(db: &Database) -> String {
     db.sql(
         "CREATE USER least IDENTIFIED BY 'pw'; GRANT REPLICATION SLAVE, REPLICATION CLIENT ON *.* TO least;
          GRANT SELECT, SHOW VIEW ON app.* TO least",

@@ -1,9 +1,11 @@
-//! The invalidator against real servers, and against binlog files of servers that we cannot run.
+//! The invalidator against real servers, and against binlog files.
 
+mod connections;
 mod failures;
 mod files;
 mod harness;
 mod rows;
 mod startup;
 mod statements;
+mod unrelated;
 mod visibility;

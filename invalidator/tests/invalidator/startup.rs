@@ -1,5 +1,5 @@
 use rowfresh_invalidator::{Error, Options, check};
-use testkit::MariaDb;
+use testkit::Database;
 
 use crate::harness::{Tail, app, options};
 
@@ -9,7 +9,7 @@ async fn refusal(url: &str) -> String {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn each_mistake_gets_its_cause_and_cure_and_no_password() {
-    let db = MariaDb::start_with(&["--skip-log-bin"]);
+    let db = Database::start_with(&["--skip-log-bin"]);
     let url = app(&db, "");
     let cases = [
         ("nonsense".to_owned(), "write it as mysql://"),
@@ -17,6 +17,8 @@ async fn each_mistake_gets_its_cause_and_cure_and_no_password() {
         (db.url(""), "names no schema"),
         (db.url("absent"), "check the schema's name"),
         (format!("{url}?ssl-mode=maybe"), "ssl-mode is"),
+        (url.replace(testkit::PASSWORD, "a#secret"), "# as %23"),
+        (url.replace(testkit::PASSWORD, "123/secret"), "/ as %2F"),
         (url.replace(testkit::PASSWORD, "wrong-secret"), "check the user and password"),
         (url.replace(&db.port().to_string(), &testkit::free_port().to_string()), "check the host and port"),
         (url, "log_bin = binlog"),
@@ -29,7 +31,7 @@ async fn each_mistake_gets_its_cause_and_cure_and_no_password() {
 
 #[tokio::test(flavor = "multi_thread")]
 async fn the_printed_grants_are_enough_and_a_filtered_schema_is_refused() {
-    let db = MariaDb::start_with(&["--binlog-ignore-db=ignored"]);
+    let db = Database::start_with(&["--binlog-ignore-db=ignored"]);
     app(&db, "CREATE TABLE t (n INT); CREATE USER u; GRANT SELECT ON t TO u");
     let url = format!("mysql://u@127.0.0.1:{}/app", db.port());
     let Err(Error::Unfit(problems)) = check(&options(&url)).await else { panic!("accepted") };
@@ -52,7 +54,7 @@ async fn tls_is_used_and_the_certificate_checked() {
     }
     let (cert, key) = (path("server"), path("server.key"));
     let (cert, key) = (format!("--ssl-cert={}", cert.display()), format!("--ssl-key={}", key.display()));
-    let db = MariaDb::start_with(&[&cert, &key]);
+    let db = Database::start_with(&[&cert, &key]);
     let url = app(&db, &format!("CREATE TABLE t (n INT); ALTER USER {} REQUIRE SSL", testkit::USER));
     let trusting = |name| Options { tls_ca: Some(path(name)), ..options(&url) };
     assert!(refusal(&url).await.contains("TLS"));

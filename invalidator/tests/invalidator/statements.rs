@@ -1,10 +1,10 @@
-use testkit::MariaDb;
+use testkit::{Database, Flavor};
 
 use crate::harness::{Tail, app, least_privileged, options};
 
 #[tokio::test(flavor = "multi_thread")]
 async fn statements_widen_through_triggers_views_and_functions() {
-    let db = MariaDb::start_with(&["--binlog-format=MIXED", "--log-bin-trust-function-creators"]);
+    let db = Database::start_with(&["--binlog-format=MIXED", "--log-bin-trust-function-creators"]);
     let url = app(
         &db,
         "CREATE TABLE t (id INT PRIMARY KEY, n INT, twice INT AS (n * 2)); CREATE TABLE log (n INT);
@@ -39,10 +39,10 @@ DELIMITER //
 
 #[tokio::test(flavor = "multi_thread")]
 async fn ddl_changes_its_tables_and_reloads_the_schema() {
-    let db = MariaDb::start();
+    let db = Database::start();
     let tail = Tail::new(&db, "CREATE TABLE t (a INT, b INT); INSERT INTO t VALUES (1, 2)").await;
     let cases: [(&str, &[&str]); 12] = [
-        ("ALTER TABLE t ADD c INT FIRST, RENAME COLUMN b TO d", &["t ddl"]),
+        ("ALTER TABLE t ADD c INT FIRST, CHANGE b d INT", &["t ddl"]),
         ("UPDATE t SET d = 3", &["t (NULL,1,2)>(NULL,1,3) d"]),
         ("/*!40000 ALTER TABLE t DISABLE KEYS */", &["t ddl"]),
         ("CREATE UNIQUE INDEX i ON t (a)", &["t ddl"]),
@@ -57,6 +57,9 @@ async fn ddl_changes_its_tables_and_reloads_the_schema() {
     ];
     for (sql, lines) in cases {
         tail.expect(&db, sql, lines).await;
+    }
+    if db.flavor() != Flavor::MySql57 {
+        tail.expect(&db, "ALTER TABLE t RENAME COLUMN d TO d", &["t ddl"]).await;
     }
     let catalog = tail.invalidator.catalog();
     assert_eq!(catalog.tables["t"].join(","), "c,a,d");

@@ -1,36 +1,39 @@
 //! How a column is laid out in a row image, and what its bytes mean.
 
+mod packed;
+
 use std::sync::Arc;
 
 use mapping::{Collation, Value};
 
-use super::packed;
 use crate::wire::{Reader, little_endian};
 
-/// Longer text is "unknown". No filter looks a row up by it.
+/// The most bytes of text that are decoded. Longer text is unknown, and no filter looks a row up by it.
 const MAX_TEXT: usize = 1024;
 
-/// The layout, which the table map gives.
+/// A column's layout in a row image, as the table map gives it.
 #[derive(Clone, Copy)]
-pub enum Wire {
-    /// Of this many bytes.
+pub enum Encoding {
+    /// An integer of this many bytes.
     Integer(usize),
-    /// After a length of this many bytes.
+    /// A string, after a length of this many bytes.
     String(usize),
+    /// A value of this many bytes that is not decoded.
     Fixed(usize),
     /// A member's number, of this many bytes.
     Enum(usize),
     Date,
-    /// Of this many bytes, with its fraction.
+    /// A DATETIME of this many bytes, with its fraction.
     DateTime(usize),
-    /// With this many digits before the point, and after it.
+    /// A DECIMAL with this many digits before the point, and after it.
     Decimal(usize, usize),
     /// Like `String`, but encoded: JSON, geometry, vectors and COMPRESSED columns.
     Encoded(usize),
 }
 
-impl Wire {
-    /// `None` for unknown types, and for the old temporal ones, whose width MariaDB does not log.
+impl Encoding {
+    /// Reads one column's metadata. Gives `None` for unknown types, and for the old temporal ones,
+    /// whose width MariaDB does not log.
     pub fn read(code: u8, metadata: &mut Reader) -> Option<Self> {
         let length_width = |longest: usize| if longest < 256 { 1 } else { 2 };
         let mut byte = || metadata.size(1);
@@ -71,6 +74,7 @@ impl Wire {
         })
     }
 
+    /// Takes one value's bytes from a row image.
     pub fn take<'a>(self, row: &mut Reader<'a>) -> Option<&'a [u8]> {
         match self {
             Self::Integer(width) | Self::Fixed(width) | Self::Enum(width) | Self::DateTime(width) => row.take(width),
@@ -81,9 +85,9 @@ impl Wire {
     }
 }
 
-/// The meaning, which only the table's definition gives.
+/// What a column's bytes mean, which only the table's definition says.
 #[derive(Clone, PartialEq, Eq)]
-pub enum Meaning {
+pub enum DeclaredType {
     Signed,
     Unsigned,
     Utf8(Collation),
@@ -93,13 +97,13 @@ pub enum Meaning {
     Members(Arc<[String]>),
     /// A date or a decimal, of which the layout says all.
     Packed,
-    /// Filters do not compare it.
+    /// A type that filters do not compare.
     Opaque,
-    /// There is no definition to ask, so only what reads the same under any is read.
+    /// The definition is not known, so a value is decoded only if it reads the same under every type.
     Undeclared,
 }
 
-impl Meaning {
+impl DeclaredType {
     /// From `DATA_TYPE`, `COLUMN_TYPE` and `COLLATION_NAME` of `information_schema.COLUMNS`.
     pub fn of(data_type: &str, full_type: &str, collation: Option<&str>) -> Self {
         match (data_type, collation) {
@@ -126,10 +130,11 @@ impl Meaning {
         }
     }
 
-    pub fn value(&self, wire: Wire, raw: &[u8]) -> Option<Value> {
+    /// Decodes a value, unless filters could not compare it safely.
+    pub fn value(&self, encoding: Encoding, raw: &[u8]) -> Option<Value> {
         let text = |collation| Some(Value::text(std::str::from_utf8(raw).ok()?, collation));
-        match wire {
-            Wire::Integer(width) => {
+        match encoding {
+            Encoding::Integer(width) => {
                 let (number, top_bit) = (i128::from(little_endian(raw)), raw.last()? & 0x80 != 0);
                 match self {
                     Self::Signed if top_bit => Some(Value::Int(number - (1 << (8 * width)))),
@@ -138,21 +143,21 @@ impl Meaning {
                     _ => None,
                 }
             }
-            Wire::String(_) if raw.len() <= MAX_TEXT => match *self {
+            Encoding::String(_) if raw.len() <= MAX_TEXT => match *self {
                 Self::Utf8(collation) => text(collation),
                 Self::Ascii(collation) if raw.is_ascii() => text(collation),
                 Self::Undeclared if raw.iter().all(|byte| matches!(byte, b' '..=b'~')) => text(Collation::Unknown),
                 _ => None,
             },
-            Wire::Enum(_) => {
+            Encoding::Enum(_) => {
                 let Self::Members(members) = self else { return None };
                 let place = usize::try_from(little_endian(raw)).ok()?.checked_sub(1)?;
                 Some(Value::text(members.get(place)?, Collation::Member))
             }
             _ if !matches!(self, Self::Packed | Self::Undeclared) => None,
-            Wire::Date => packed::date(raw),
-            Wire::DateTime(_) => packed::datetime(raw),
-            Wire::Decimal(digits, _) => packed::whole_decimal(raw, digits),
+            Encoding::Date => packed::date(raw),
+            Encoding::DateTime(_) => packed::datetime(raw),
+            Encoding::Decimal(digits, _) => packed::whole_decimal(raw, digits),
             _ => None,
         }
     }
