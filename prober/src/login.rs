@@ -21,7 +21,8 @@ pub enum LoginError {
     #[error("{path} (status {status}) has no form with the fields {fields:?}; correct the login file")]
     NoForm { path: String, status: u16, fields: Vec<String> },
     #[error(
-        "the login did not work: {path} (status {status}) lacks {expected:?}; check the fields, the password and [check]"
+        "the login did not work: {path} (status {status}) lacks {expected:?}; check the fields, the password \
+         and [check]"
     )]
     Rejected { path: String, status: u16, expected: String },
     #[error(transparent)]

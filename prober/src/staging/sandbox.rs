@@ -174,7 +174,7 @@ impl<'a> Sandbox<'a> {
         Ok(written)
     }
 
-    /// The statements that undo any mutation within a scope. An inserted row may lie outside it, and is known by its id.
+    /// The statements that undo any mutation within a scope. A row inserted outside it is known by its id.
     fn refill(&self, name: &Name, scope: &str) -> String {
         let saved @ SavedTable { path, copy, .. } = self.saved[name];
         let id = self.table(name).columns.iter().find(|column| column.auto_increment && scope != ALL_ROWS);
