@@ -30,7 +30,9 @@ impl Patterned {
 impl Policy for Patterned {
     fn insert(&mut self, page: PageId, info: PageInfo, now: Duration) {
         self.forecast.count_stored(info.route, 1.0);
-        self.pages.insert(page, Usage::new(info));
+        // Only GDSF ranks by size.
+        let size = if self.base == Base::Gdsf { info.size } else { 1 };
+        self.pages.insert(page, size, Usage::new(info));
         self.hit(page, now);
     }
 

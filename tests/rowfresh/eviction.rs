@@ -134,13 +134,43 @@ fn prefetch_turns_a_loop_into_hits_and_counts_its_fetches() {
     assert_eq!(outcome.origin_fetches, 1000 - outcome.hits + outcome.prefetches);
 }
 
-#[test]
-fn the_epa_log_gives_the_known_figures_and_the_default_leads() {
+/// `None`, with a word on the test's output, where the public log is not at hand.
+fn epa_log() -> Option<Vec<Request>> {
     let path = Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/data/epa-http.log.gz");
     if !path.exists() {
-        return println!("skipped: {} is absent", path.display());
+        println!("skipped: {} is absent", path.display());
+        return None;
     }
-    let log = Trace::read(&path).unwrap().requests;
+    Some(Trace::read(&path).unwrap().requests)
+}
+
+fn assert_default_matches_gdsf(log: &[Request], capacities: &[u64]) {
+    for &bytes in capacities {
+        let hits = |policy| replay(log, name(policy), Capacity::Bytes(bytes), None).hits;
+        let (default, gdsf) = (hits("default"), hits("gdsf"));
+        assert!(default >= gdsf, "{default} against {gdsf} in {bytes} bytes");
+    }
+}
+
+#[test]
+fn by_bytes_the_default_has_at_least_the_hits_of_gdsf_on_both_halves_of_the_epa_log() {
+    let Some(log) = epa_log() else { return };
+    log.chunks(log.len().div_ceil(2)).for_each(|half| assert_default_matches_gdsf(half, &[1 << 20, 4 << 20, 16 << 20]));
+}
+
+#[test]
+fn by_bytes_the_default_has_at_least_the_hits_of_gdsf_where_a_few_pages_hold_most_bytes() {
+    let mut random = Xoshiro256PlusPlus::seed_from_u64(4);
+    let log = requests((0..10_000).map(|_| {
+        let page = page(5000_f64.powf(random.random()) as u32, 0);
+        (0, PageInfo { size: if page.key.is_multiple_of(50) { 500_000 } else { 1000 }, ..page })
+    }));
+    assert_default_matches_gdsf(&log, &[1 << 20, 4 << 20]);
+}
+
+#[test]
+fn the_epa_log_gives_the_known_figures_and_the_default_leads() {
+    let Some(log) = epa_log() else { return };
     for (objects, lru, most) in [(50, 14_074, 20_324), (250, 21_035, 26_553), (1000, 27_307, 29_829)] {
         let run = |policy| replay(&log, name(policy), Capacity::Objects(objects), None);
         assert_eq!((run("lru").requests, run("lru").hits), (35_291, lru));

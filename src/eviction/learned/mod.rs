@@ -1,6 +1,6 @@
-//! The default policy. It evicts the page least likely to be asked for soon, for its size and render cost.
+//! The default policy. It evicts the page with the fewest requests to come soon, for its size and render cost.
 //!
-//! The chance comes from recency, frequency, sequential patterns and writes. Nobody sets their
+//! The estimate comes from recency, frequency, sequential patterns and writes. Nobody sets their
 //! weights: the policy keeps making predictions about held pages, checks each once its time is up,
 //! and corrects itself. A pattern counts only as far as it has been right on this site.
 //!
@@ -27,7 +27,7 @@ use super::{
     Aging, Hint, PageId, PageInfo, Policy, Removal, Step,
     forecast::{Forecast, Predictor},
     graph::{Graph, node},
-    pool::Pool,
+    pool::{Pool, lowest},
 };
 
 /// "Soon", in requests for each page held.
@@ -58,7 +58,6 @@ pub struct Learned {
     links: Option<Links>,
     model: Model,
     mini_lru: MiniLru,
-    bytes: u64,
     predictions: VecDeque<Prediction>,
     /// The fraction of a prediction that is due and has not been made.
     credit: f32,
@@ -78,7 +77,6 @@ impl Learned {
             links: patterns.then(|| Links::new(REMEMBERED)),
             model: Model::new(FIRST_WEIGHTS),
             mini_lru: MiniLru::default(),
-            bytes: 0,
             predictions: VecDeque::new(),
             credit: 0.0,
             learn_until: 0,
@@ -87,12 +85,12 @@ impl Learned {
 
     fn request(&mut self, page: PageId, hit: bool) {
         self.advance();
-        let pages = self.pages.len();
+        let (pages, bytes) = (self.pages.len(), self.pages.bytes());
         let Some(page) = self.pages.get_mut(page) else { return };
         self.context.record_use(&mut page.history);
         self.context.expect(page, -1.0);
         if self.context.tick <= self.learn_until {
-            self.mini_lru.request(page.key, page.size, hit, pages, self.bytes);
+            self.mini_lru.request(page.key, page.size, hit, pages, bytes);
         }
     }
 
@@ -116,7 +114,8 @@ impl Learned {
         self.credit += (OPEN_PREDICTIONS / horizon).min(2.0);
         let count = self.credit as usize;
         self.credit = self.credit.fract();
-        for (_, page) in self.pages.sample().take(count) {
+        for _ in 0..count {
+            let Some(page) = self.pages.any() else { break };
             let features = self.context.features(page);
             self.predictions.push_back(Prediction { key: page.key, node: node(page.route), features, made: tick + 1 });
         }
@@ -124,14 +123,13 @@ impl Learned {
 
     /// Forgets a page but keeps its past. `written` says that a write dropped it.
     fn release(&mut self, page: PageId, written: bool) {
-        let Some(Resident { key, route, size, mut history, .. }) = self.pages.remove(page) else { return };
+        let Some(Resident { key, route, mut history, .. }) = self.pages.remove(page) else { return };
         if self.by_key.get(&key) == Some(&page) {
             self.by_key.remove(&key);
         }
         self.context.forecast.count_stored(route, -1.0);
         let share = &mut self.context.written[node(route)];
         *share += 0.02 * (f32::from(written) - *share);
-        self.bytes -= size;
         if written {
             self.mini_lru.forget(key);
             history.written = self.context.tick;
@@ -143,7 +141,6 @@ impl Learned {
 
 impl Policy for Learned {
     fn insert(&mut self, page: PageId, info: PageInfo, _: Duration) {
-        self.bytes += info.size;
         let mut history = self.gone.remove(info.key).unwrap_or_default();
         let hinted = std::mem::take(&mut history.hinted);
         // The square root tempers cost: a cache that chased it fully would give up many hits for it.
@@ -151,6 +148,7 @@ impl Policy for Learned {
         let (expected, revisit) = ((f32::from(hinted), self.context.tick), (0.0, 0));
         self.pages.insert(
             page,
+            info.size,
             Resident { key: info.key, route: info.route, size: info.size, history, worth, expected, revisit },
         );
         self.by_key.insert(info.key, page);
@@ -173,9 +171,9 @@ impl Policy for Learned {
         self.context.forecast.refresh();
         self.learn_until = self.context.tick + (8.0 * HORIZON * self.context.scale) as u64;
         let recency = self.mini_lru.weight();
-        let page = self.pages.lowest(|page| {
+        let page = lowest(self.pages.sample(), |page| {
             let features = self.context.features(page);
-            f64::from(self.model.log_odds(node(page.route), &features) + page.worth - recency * features[IDLE])
+            f64::from(self.model.log_rate(node(page.route), &features) + page.worth - recency * features[IDLE])
         })?;
         self.release(page, false);
         Some(page)

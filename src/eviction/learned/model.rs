@@ -42,9 +42,15 @@ impl Model {
     }
 
     /// The log-odds that a page of this route's node is asked for soon.
-    pub fn log_odds(&self, node: usize, features: &Features) -> f32 {
+    fn log_odds(&self, node: usize, features: &Features) -> f32 {
         let sum = |weights: &[Weight]| weights.iter().zip(features).map(|(weight, x)| weight.value * x).sum::<f32>();
         sum(&self.shared) + sum(&self.routes[node])
+    }
+
+    /// The logarithm of how many requests such a page gets soon. Requests that come at random at the rate r bring at least
+    /// one with odds of `e^r − 1`. The odds themselves would overrate a popular page against its size.
+    pub fn log_rate(&self, node: usize, features: &Features) -> f32 {
+        self.log_odds(node, features).exp().ln_1p().ln()
     }
 
     /// Moves the weights a step towards what happened.
