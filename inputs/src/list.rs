@@ -4,8 +4,7 @@ use std::path::Path;
 
 use anyhow::Context;
 
-use crate::address;
-pub use crate::address::{Address, parse as address};
+use crate::address::{self, Address};
 
 /// Reads every address of a list, in order. A line that is none is an error.
 pub fn read(path: &Path) -> anyhow::Result<Vec<Address>> {

@@ -14,5 +14,48 @@ pub mod routes {
 
 /// Moved to [`inputs`].
 pub mod pages {
-    pub use inputs::{access_log, list, sitemap};
+    /// Moved to [`inputs::access_log`].
+    pub mod access_log {
+        use std::{path::Path, time::Duration};
+
+        use inputs::access_log::{Entry, for_each};
+
+        /// An [`Entry`] whose size is 0 where the log has none.
+        pub struct Request {
+            pub time: jiff::Timestamp,
+            pub host: Option<String>,
+            pub client: String,
+            pub agent: String,
+            pub method: String,
+            pub target: String,
+            pub status: u16,
+            pub size: u32,
+            pub took: Duration,
+        }
+
+        /// As [`for_each`].
+        #[deprecated(note = "use `inputs::access_log::for_each`")]
+        pub fn read(path: &Path, mut each: impl FnMut(Request)) -> anyhow::Result<()> {
+            let convert = |Entry { time, host, client, agent, method, target, status, size, took }| {
+                each(Request { time, host, client, agent, method, target, status, size: size.unwrap_or(0), took });
+            };
+            for_each(path, convert).map(drop)
+        }
+    }
+
+    /// Moved to [`inputs::list`] and [`inputs::address`].
+    pub mod list {
+        pub use inputs::{
+            address::{Address, parse as address},
+            list::read,
+        };
+    }
+
+    /// Moved to [`inputs::sitemap`] and [`inputs::address`].
+    pub mod sitemap {
+        pub use inputs::{
+            address::target,
+            sitemap::{MOST_BYTES, read},
+        };
+    }
 }

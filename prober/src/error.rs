@@ -50,8 +50,6 @@ pub enum RunError {
     #[error(transparent)]
     Discovery(#[from] DiscoveryError),
     #[error(transparent)]
-    Route(#[from] mapping::BadPattern),
-    #[error(transparent)]
     Io(#[from] std::io::Error),
 }
 

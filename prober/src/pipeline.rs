@@ -32,9 +32,9 @@ pub async fn run(harness: &mut Harness<'_>, pages: Pages, options: &Probing) -> 
     for (login, member) in site.login.iter().cycle().zip(members.iter().flatten()) {
         login.take_steps(member).await?;
     }
-    let (urls, left_out) = pages.routes(&options.sources, &site.root).await?;
-    harness.announce(&format!("Surveying {} routes", urls.len()));
-    let survey = survey::run(harness, &mut tracer, members.as_ref(), urls, &options.sources.routes).await?;
+    let discovered = pages.discover(&options.sources, &site.root).await?;
+    harness.announce(&format!("Surveying {} routes", discovered.urls.len()));
+    let survey = survey::run(harness, &mut tracer, members.as_ref(), &discovered.urls, &options.sources.routes).await?;
     let examples = keys::examples(harness).await?;
     harness.undo().await?;
 
@@ -79,7 +79,7 @@ pub async fn run(harness: &mut Harness<'_>, pages: Pages, options: &Probing) -> 
 
     let results = Results {
         layout,
-        left_out,
+        left_out: discovered.note_for(&Vec::from_iter(survey.keys().cloned())),
         members: members.as_ref().map_or(&[], |both| both),
         survey: &survey,
         scopes: &scopes,

@@ -1,6 +1,7 @@
 //! What a run would do, for `--dry-run`.
 
 use crate::{
+    discovery::Discovered,
     error::Result,
     harness::mutation,
     options::Database,
@@ -12,9 +13,9 @@ use crate::{
 /// Prints the routes, the mutations and the cost. Only a crawl or a sitemap makes requests.
 pub async fn print(Run { options, site, pages }: Run<'_>, database: &Database) -> Result<()> {
     let layout = Layout::read(&mut Connection::open(&database.url).await?, options.aliases()?).await?;
-    let (routes, left_out) = pages.routes(&options.sources, &site.root).await?;
+    let Discovered { urls: routes, left_out } = pages.discover(&options.sources, &site.root).await?;
     routes.iter().for_each(|(route, targets)| println!("route {route}: {} URLs", targets.len()));
-    left_out.iter().for_each(|note| println!("{note}"));
+    left_out.note().iter().for_each(|note| println!("{note}"));
     let mut columns = 0;
     for table in layout.tables.values() {
         let counts = table.columns.iter().map(|column| mutation::values(table, column, &table.path).len());

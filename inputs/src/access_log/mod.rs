@@ -1,6 +1,5 @@
 //! Access logs, read as a stream. Each line's format is told by itself, so a file may mix them.
 
-mod compat;
 mod fields;
 mod json;
 mod text;
@@ -11,17 +10,15 @@ use std::{path::Path, time::Duration};
 use anyhow::{Context, anyhow, ensure};
 use jiff::Timestamp;
 
-pub use self::compat::{Request, read};
 use crate::lines::Lines;
 
-/// The formats that are read, for help texts and errors.
-pub const FORMATS: &str = "common, combined, JSON lines, W3C, HAProxy or AWS load balancer";
+/// The formats that are read, as an error names them.
+const FORMATS: &str = "common, combined, JSON lines, W3C, HAProxy or AWS load balancer";
 /// A file that starts with this many bytes of other lines is not an access log.
 const MOST_BYTES_BEFORE_A_REQUEST: usize = 16 << 20;
 
 /// One request, as a line of a log records it.
 #[derive(Debug)]
-#[non_exhaustive]
 pub struct Entry {
     /// When it began or ended, whichever the log records.
     pub time: Timestamp,
@@ -83,7 +80,8 @@ fn read_lines(path: &Path, mut each: impl FnMut(Entry)) -> anyhow::Result<u64> {
             }
         }
     }
-    ensure!(requests > 0, "it has no request in a known format; give a log in {FORMATS} format");
+    ensure!(bytes > 0, "it is empty; give a log with requests");
+    ensure!(requests > 0, "it has no request in a known format; give a log with one on each line: {FORMATS}");
     if let Some(first) = first_skipped {
         eprintln!("Skipped {skipped} lines of {} that are not requests; the first is line {first}.", path.display());
     }
@@ -93,7 +91,7 @@ fn read_lines(path: &Path, mut each: impl FnMut(Entry)) -> anyhow::Result<u64> {
 /// What one line of a log is.
 #[derive(Debug)]
 pub enum Line {
-    /// A request in one of the [`FORMATS`].
+    /// A request in one of the known formats.
     Request(Entry),
     /// A blank line, a comment or a W3C directive.
     Comment,

@@ -12,7 +12,6 @@ use anyhow::{Context, ensure};
 use url::Url;
 
 use self::document::Document;
-pub use crate::address::target;
 use crate::{address, files, kinds, secrets};
 
 /// The sitemap protocol's own limit on a file.

@@ -155,7 +155,7 @@ fn a_line_that_is_no_request_is_not_taken_for_one() {
 fn a_file_that_cannot_be_read_says_why() {
     for (bytes, cause) in [
         (&b"rubbish\n"[..], "no request in a known format"),
-        (b"", "no request in a known format"),
+        (b"", "it is empty"),
         (b"\x28\xb5\x2f\xfd", "packed with zstd"),
         (b"\x1f\x8b\x08", "check the file"),
     ] {

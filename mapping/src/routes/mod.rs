@@ -54,11 +54,6 @@ pub fn family(target: &str) -> String {
     spelling::pattern(target, &Vec::from_iter(roles))
 }
 
-/// The pattern of a URL none of whose words is data.
-pub fn without_slug(target: &str) -> String {
-    spelling::pattern(target, &Vec::from_iter(Shape::of(target).segments.iter().map(Segment::plain_role)))
-}
-
 /// The true route of a URL that [`group`] put under `pattern`. `is_data` says whether the application looks up a
 /// segment's percent-decoded text. A slug that it does not look up is a fixed word, and a title with a number that it
 /// looks up whole is a slug.

@@ -1,8 +1,8 @@
 //! Following staging's links as a stranger, with GET alone.
 
-use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
+use std::collections::{HashMap, HashSet, VecDeque};
 
-use inputs::{kinds, sitemap::target};
+use inputs::{address::target, kinds, pages::Pages};
 use mapping::routes;
 use reqwest::header::{CONTENT_TYPE, LOCATION};
 use scraper::{Html, Selector};
@@ -12,15 +12,15 @@ use crate::visitor::{Page, VisitError, Visitor};
 /// The most URLs that are fetched of those that differ only in their numbers and query values, or their last segment.
 const MOST_ALIKE: usize = 30;
 
-/// The pages that answered with 200. Links may name staging, or the site that it is a copy of.
-pub async fn crawl(site: &Visitor, live: Option<&str>, most: u16) -> Result<BTreeSet<String>, VisitError> {
-    let (mut queue, mut found) = (VecDeque::from(["/".to_owned()]), BTreeSet::new());
+/// Adds the pages that answer with 200. Links may name staging, or the site that it is a copy of.
+pub async fn crawl(site: &Visitor, most: u16, pages: &mut Pages) -> Result<(), VisitError> {
+    let mut queue = VecDeque::from(["/".to_owned()]);
     let (mut seen, mut alike) = (HashSet::from(["/".to_owned()]), HashMap::<_, usize>::new());
     for _ in 0..most {
         let Some(next) = queue.pop_front() else { break };
         let page = site.stranger().send(&next, None).await?;
         for link in links(&page).iter().filter_map(|link| page.url.join(link).ok()) {
-            let ours = link.scheme().starts_with("http") && (site.is_at(&link) || link.host_str() == live);
+            let ours = link.scheme().starts_with("http") && (site.is_at(&link) || link.host_str() == pages.site());
             let link = kinds::without_tracking(target(&link));
             if ours && !kinds::is_action(&link) && !kinds::is_static(&link) && seen.insert(link.clone()) {
                 let count = alike.entry(routes::family(&link)).or_default();
@@ -28,9 +28,11 @@ pub async fn crawl(site: &Visitor, live: Option<&str>, most: u16) -> Result<BTre
                 queue.extend((*count <= MOST_ALIKE).then_some(link));
             }
         }
-        found.extend((page.status == 200).then_some(next));
+        if page.status == 200 {
+            pages.add_found(None, &next);
+        }
     }
-    Ok(found)
+    Ok(())
 }
 
 /// A page's links, but for those that scripts turn into other methods and those that robots are told not to follow.

@@ -3,18 +3,21 @@
 mod crawl;
 
 use std::{
+    cmp::Reverse,
     collections::{BTreeMap, BTreeSet},
     path::PathBuf,
 };
 
-use anyhow::{Context, ensure};
-use inputs::{access_log, kinds, list, sitemap};
+use anyhow::ensure;
+use inputs::{
+    left_out::{LeftOut, Why},
+    pages::{Gathered, Selection},
+};
 use mapping::{Pattern, routes};
-use url::Url;
 
 use crate::visitor::{VisitError, Visitor};
 
-/// The most different URLs that are kept, and the most routes that are probed.
+/// The most different URLs that are kept, and the most inferred routes that are probed.
 const MOST_URLS: usize = 100_000;
 const MOST_ROUTES: usize = 200;
 
@@ -26,17 +29,13 @@ pub type Urls = BTreeMap<Pattern, Vec<String>>;
 pub enum DiscoveryError {
     #[error("say where the pages are: give --urls, --access-log, --sitemap or --crawl")]
     NoSource,
-    #[error("{} has no request in a common, combined, JSON or W3C format", .0.display())]
-    EmptyLog(PathBuf),
-    #[error("the URLs belong to several hosts, such as {0}; choose one with --site")]
-    SeveralHosts(String),
     #[error("no URL fits --route {0}; correct it, or list one with --urls")]
     UnusedRoute(Pattern),
     #[error("no page was found; list some with --urls. {left_out}")]
     NoPage { left_out: String },
     #[error(transparent)]
     Crawl(#[from] VisitError),
-    /// A list, a log or a sitemap cannot be read.
+    /// A list, a log or a sitemap cannot be read, or they give no page of one host.
     #[error(transparent)]
     Input(#[from] anyhow::Error),
 }
@@ -50,7 +49,7 @@ pub struct Sources {
     /// URLs or paths to probe, one on each line
     #[arg(long, value_name = "FILE")]
     urls: Vec<PathBuf>,
-    /// An access log of the live site: common, combined, JSON lines or W3C, perhaps gzipped
+    /// An access log of the live site: common, combined, JSON lines, W3C, HAProxy or AWS load balancer, perhaps gzipped
     #[arg(long, value_name = "FILE")]
     access_log: Vec<PathBuf>,
     /// A sitemap or sitemap index: a file, or a path on staging such as /sitemap.xml
@@ -74,49 +73,21 @@ impl Sources {
     }
 }
 
-/// The URLs that have been found so far.
-#[derive(Default)]
-pub struct Pages {
-    site: Option<String>,
-    hosts: BTreeSet<String>,
-    /// Each path and query, and how often it was named.
-    targets: BTreeMap<String, u64>,
-    /// How many URLs were left out, by the reason.
-    left_out: BTreeMap<&'static str, u64>,
-}
-
-/// A host without its port, in lower case.
-fn bare(host: &str) -> String {
-    Url::parse(&format!("http://{host}")).ok().and_then(|url| url.host_str().map(str::to_owned)).unwrap_or_default()
-}
+/// The pages that the [`Sources`] have given so far.
+pub struct Pages(inputs::pages::Pages);
 
 impl Pages {
     /// Reads the files, so that a mistake in one shows before the database is touched.
     pub fn read(sources: &Sources) -> Result<Self> {
-        let Sources { urls, access_log, site, .. } = sources;
         if !sources.any() {
             return Err(DiscoveryError::NoSource);
         }
-        let mut pages = Self { site: site.as_deref().map(bare), ..Self::default() };
-        for path in urls {
-            list::read(path)?.iter().for_each(|(host, target)| pages.add(host.as_deref(), target));
-        }
-        for path in access_log {
-            let mut requests = 0;
-            let read = access_log::read(path, |request| {
-                requests += 1;
-                let is_page = request.method.eq_ignore_ascii_case("GET") && matches!(request.status, 200 | 304);
-                if let Some((host, target)) = list::address(&request.target).filter(|_| is_page) {
-                    pages.add_found(host.or(request.host).as_deref(), &target);
-                }
-            });
-            read.with_context(|| format!("cannot use the log {}", path.display()))?;
-            if requests == 0 {
-                return Err(DiscoveryError::EmptyLog(path.clone()));
-            }
-        }
-        pages.check_one_site()?;
-        Ok(pages)
+        let selection = Selection { site: sources.site.clone(), static_files: false, most: MOST_URLS };
+        let mut pages = inputs::pages::Pages::new(selection);
+        sources.urls.iter().try_for_each(|path| pages.read_list(path))?;
+        sources.access_log.iter().try_for_each(|path| pages.read_log(path))?;
+        pages.check_one_host()?;
+        Ok(Self(pages))
     }
 
     /// Adds the pages that take requests to find.
@@ -124,83 +95,67 @@ impl Pages {
         if let Some(first) = &sources.sitemap {
             let fetch = async |target: &str| {
                 let page = site.stranger().navigate(target, None).await?;
-                ensure!(
-                    page.status == 200,
-                    "it is no file, and staging answers with status {}; check the path",
-                    page.status
-                );
+                let status = page.status;
+                ensure!(status == 200, "it is no file, and staging answers with status {status}; check the path");
                 Ok(page.body)
             };
-            for url in sitemap::read(first, MOST_URLS, fetch).await? {
-                self.add_found(url.host_str(), sitemap::target(&url));
-            }
+            self.0.read_sitemap(first, MOST_URLS, fetch).await?;
         }
         if let Some(most) = sources.crawl {
-            crawl::crawl(site, self.site.as_deref(), most).await?.iter().for_each(|target| self.add(None, target));
+            crawl::crawl(site, most, &mut self.0).await?;
         }
-        self.check_one_site()
+        Ok(())
     }
 
-    /// Fetches any sitemap, crawls if asked to, and returns the most visited routes and a note of what was left out.
-    pub async fn routes(mut self, sources: &Sources, site: &Visitor) -> Result<(Urls, Option<String>)> {
+    /// Fetches any sitemap, crawls if asked to, and sorts the URLs into the declared and the most visited routes.
+    pub async fn discover(mut self, sources: &Sources, site: &Visitor) -> Result<Discovered> {
         self.fetch(sources, site).await?;
         let declared = &sources.routes;
-        let (mut routes, mut rest) = (BTreeMap::<_, Vec<_>>::new(), BTreeSet::new());
-        for target in self.targets.keys().cloned() {
-            match declared.iter().filter(|route| route.matches(&target).is_some()).max_by_key(|r| r.specificity()) {
-                Some(route) => routes.entry(route.clone()).or_default().push(target),
-                None => rest.extend([target]),
+        let Gathered { targets, mut left_out } = self.0.finish()?;
+        // A brace that stayed in a route's literal text would be taken for a parameter.
+        let escaped = |(target, visits): (String, u64)| (target.replace('{', "%7B").replace('}', "%7D"), visits);
+        let visits = BTreeMap::from_iter(targets.into_iter().map(escaped));
+        let undeclared = visits.keys().filter(|target| most_specific(declared, target).is_none());
+        let mut inferred = Vec::from_iter(routes::group(&undeclared.cloned().collect()));
+        inferred.sort_by_cached_key(|(_, targets)| Reverse(targets.iter().map(|target| visits[target]).sum::<u64>()));
+        let rare = BTreeSet::from_iter(inferred.iter().skip(MOST_ROUTES).flat_map(|(_, targets)| targets));
+        let kept = Vec::from_iter(inferred.iter().take(MOST_ROUTES).map(|(route, _)| route.clone()));
+
+        // Each URL goes to the route that the server will take it for, which may not be the one it was inferred in.
+        let mut urls = Urls::new();
+        for target in visits.keys() {
+            match most_specific(declared, target).or_else(|| most_specific(&kept, target)) {
+                Some(route) => urls.entry(route.clone()).or_default().push(target.clone()),
+                None if rare.contains(target) => left_out.add(Why::RareRoute, target),
+                None => left_out.add(Why::NoPattern, target),
             }
         }
-        if let Some(idle) = declared.iter().find(|route| !routes.contains_key(route)) {
+        if let Some(idle) = declared.iter().find(|route| !urls.contains_key(route)) {
             return Err(DiscoveryError::UnusedRoute(idle.clone()));
         }
-        let mut inferred = Vec::from_iter(routes::group(&rest));
-        let spelt: usize = inferred.iter().map(|(_, targets)| targets.len()).sum();
-        self.leave_out("that no route can spell, as with a repeated query key", rest.len() - spelt);
-        let visits = |targets: &[String]| targets.iter().map(|target| self.targets[target]).sum::<u64>();
-        inferred.sort_by_cached_key(|(_, targets)| std::cmp::Reverse(visits(targets)));
-        let rare = inferred.split_off(inferred.len().min(MOST_ROUTES));
-        self.leave_out("of routes beyond the 200 most visited", rare.iter().map(|(_, targets)| targets.len()).sum());
-        routes.extend(inferred);
-        let counts = Vec::from_iter(self.left_out.iter().map(|(why, count)| format!("{count} {why}")));
-        let note = (!counts.is_empty()).then(|| format!("URLs left out: {}.", counts.join("; ")));
-        if routes.is_empty() {
-            return Err(DiscoveryError::NoPage { left_out: note.unwrap_or_default() });
+        if urls.is_empty() {
+            return Err(DiscoveryError::NoPage { left_out: left_out.note().unwrap_or_default() });
         }
-        Ok((routes, note))
+        Ok(Discovered { urls, left_out })
     }
+}
 
-    /// Adds a URL that nobody chose, unless it may do something when it is fetched.
-    fn add_found(&mut self, host: Option<&str>, target: &str) {
-        match kinds::is_action(target) {
-            true => self.leave_out("that look like actions", 1),
-            false => self.add(host, &kinds::without_tracking(target)),
-        }
-    }
+/// The URLs to probe, and those that were found and left out.
+pub struct Discovered {
+    pub urls: Urls,
+    pub left_out: LeftOut,
+}
 
-    fn add(&mut self, host: Option<&str>, target: &str) {
-        let host = host.map(bare).filter(|host| !host.is_empty() && host != "-");
-        if self.site.is_some() && host.is_some() && host != self.site {
-            self.leave_out("of other hosts", 1);
-        } else if kinds::is_static(target) {
-            self.leave_out("of static files", 1);
-        } else if self.targets.len() >= MOST_URLS && !self.targets.contains_key(target) {
-            self.leave_out("beyond the first 100,000", 1);
-        } else {
-            self.hosts.extend(host);
-            *self.targets.entry(target.replace('{', "%7B").replace('}', "%7D")).or_default() += 1;
-        }
+impl Discovered {
+    /// The note of all that is left out of a mapping with these routes. Where the survey splits a route, the URLs that
+    /// it did not fetch fit none of the parts.
+    pub fn note_for(mut self, routes: &[Pattern]) -> Option<String> {
+        let unmapped = self.urls.values().flatten().filter(|target| most_specific(routes, target).is_none());
+        unmapped.for_each(|target| self.left_out.add(Why::NotSurveyed, target));
+        self.left_out.note()
     }
+}
 
-    fn leave_out(&mut self, why: &'static str, count: usize) {
-        if count > 0 {
-            *self.left_out.entry(why).or_default() += count as u64;
-        }
-    }
-
-    fn check_one_site(&self) -> Result<()> {
-        let some = Vec::from_iter(self.hosts.iter().take(5).map(String::as_str)).join(", ");
-        if self.hosts.len() < 2 { Ok(()) } else { Err(DiscoveryError::SeveralHosts(some)) }
-    }
+fn most_specific<'a>(routes: &'a [Pattern], target: &str) -> Option<&'a Pattern> {
+    routes.iter().filter(|route| route.matches(target).is_some()).max_by_key(|route| route.specificity())
 }

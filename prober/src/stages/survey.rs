@@ -25,7 +25,7 @@ pub async fn run(
     harness: &mut Harness<'_>,
     tracer: &mut Tracer,
     members: Option<&[Visitor; 2]>,
-    urls: Urls,
+    urls: &Urls,
     declared: &[Pattern],
 ) -> Result<Survey> {
     let site = harness.site;
@@ -34,13 +34,16 @@ pub async fn run(
         let count = targets.len().min(MOST_SURVEYED);
         for (at, target) in (0..count).map(|at| &targets[at * targets.len() / count]).enumerate() {
             let mut samples = vec![surveyor.sample(target, None).await?];
-            let is_own_route = !declared.contains(&pattern) && !uses_its_slug(&samples[0], &pattern);
-            let is_for_members = is_own_route || !samples[0].is_real() || at % count.div_ceil(MOST_WITH_LOGIN) == 0;
+            let route = match declared.contains(pattern) {
+                true => pattern.clone(),
+                false => routes::corrected(pattern, target, |text| looks_up(&samples[0], text)),
+            };
+            let is_for_members =
+                route != *pattern || !samples[0].is_real() || at % count.div_ceil(MOST_WITH_LOGIN) == 0;
             if members.is_some() && is_for_members {
                 samples.push(surveyor.sample(target, members).await?);
             }
-            let pattern = if is_own_route { routes::without_slug(target).parse()? } else { pattern.clone() };
-            survey.entry(pattern).or_default().extend(samples);
+            survey.entry(route).or_default().extend(samples);
         }
     }
     let finished = Instant::now();
@@ -72,15 +75,12 @@ fn made_up_target(pattern: &Pattern, example: &str) -> Option<String> {
     pattern.spell(&values)
 }
 
-/// Whether a page's slug turns up in its queries, as far as can be told. `/admin/users` and `/admin/orders` only look
-/// like one route.
-fn uses_its_slug(sample: &Sample, pattern: &Pattern) -> bool {
-    let slug = pattern.matches(&sample.target).and_then(|mut parameters| parameters.remove(routes::SLUG));
-    let Some((slug, trace)) = slug.zip(sample.trace.as_ref()).filter(|_| sample.page.status == 200) else {
-        return true;
-    };
-    let slug = slug.to_lowercase();
-    !slug.is_ascii() || ["'#'", "/#'", "/#/"].iter().any(|form| trace.text.contains(&form.replace('#', &slug)))
+/// Whether a part of a page's URL turns up in its queries, as far as can be told. `/admin/users` and `/admin/orders`
+/// only look like one route.
+fn looks_up(sample: &Sample, text: &str) -> bool {
+    let Some(trace) = sample.trace.as_ref().filter(|_| sample.page.status == 200) else { return true };
+    let text = text.to_lowercase();
+    !text.is_ascii() || ["'#'", "/#'", "/#/"].iter().any(|form| trace.text.contains(&form.replace('#', &text)))
 }
 
 struct Surveyor<'s, 'a> {

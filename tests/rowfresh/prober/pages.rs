@@ -8,7 +8,7 @@ use axum::{
 };
 use parking_lot::Mutex;
 
-use super::{Staging, said};
+use super::{Db, Staging, said};
 
 #[test]
 fn urls_that_only_look_alike_stay_apart() {
@@ -89,4 +89,14 @@ async fn pages_come_from_lists_logs_sitemaps_and_links() {
         staging.save("urls.txt", list);
         assert!(plan(&[&["--urls", "urls.txt"], flags].concat()).await.contains(fault), "{fault}");
     }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn urls_that_a_split_route_leaves_unsurveyed_are_counted() {
+    let urls: String = (0..26).map(|at| format!("/help/topic{}\n", char::from(b'a' + at))).collect();
+    let staging = Staging::new(&urls, "CREATE TABLE note (words TEXT)");
+    let page = async |db: Db, _| db.text("SELECT words FROM note").await.into_response();
+    let mapping = staging.map(&staging.serve(page).await.0, &[]).await;
+    assert_eq!(mapping.routes.len(), 24);
+    assert!(mapping.notes[0].contains("2 that only looked like one route"), "{:?}", mapping.notes);
 }
