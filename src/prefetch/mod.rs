@@ -21,6 +21,7 @@ pub struct Settings {
     pub after_write: bool,
     /// The least share of a page's requests that another must have followed, to be fetched.
     pub confidence: f64,
+    /// The most prefetches in a second. They are made one at a time.
     pub per_second: NonZeroU32,
     /// No prefetch starts while the origin is working on this many requests.
     pub busy: NonZeroU32,

@@ -1,6 +1,11 @@
 //! The policies, through the simulator and on their own.
 
-use std::{collections::HashSet, path::Path, process::Command, time::Duration};
+use std::{
+    collections::{HashMap, HashSet},
+    path::Path,
+    process::Command,
+    time::Duration,
+};
 
 use rand::{RngExt, SeedableRng, rngs::Xoshiro256PlusPlus};
 use rowfresh::{
@@ -148,14 +153,16 @@ fn assert_default_matches_gdsf(log: &[Request], capacities: &[u64]) {
     for &bytes in capacities {
         let hits = |policy| replay(log, name(policy), Capacity::Bytes(bytes), None).hits;
         let (default, gdsf) = (hits("default"), hits("gdsf"));
-        assert!(default >= gdsf, "{default} against {gdsf} in {bytes} bytes");
+        println!("in {bytes} bytes: the default has {default} hits, and GDSF {gdsf}");
+        assert!(default >= gdsf);
     }
 }
 
 #[test]
 fn by_bytes_the_default_has_at_least_the_hits_of_gdsf_on_both_halves_of_the_epa_log() {
     let Some(log) = epa_log() else { return };
-    log.chunks(log.len().div_ceil(2)).for_each(|half| assert_default_matches_gdsf(half, &[1 << 20, 4 << 20, 16 << 20]));
+    log.chunks(log.len().div_ceil(2))
+        .for_each(|half| assert_default_matches_gdsf(half, &[256 << 10, 1 << 20, 4 << 20]));
 }
 
 #[test]
@@ -179,13 +186,17 @@ fn the_epa_log_gives_the_known_figures_and_the_default_leads() {
     }
 }
 
+fn shop_visits() -> impl Iterator<Item = shop::customers::Request> {
+    shop::customers::browse(100, 10_000, 3)
+}
+
 fn shop_log() -> Vec<Request> {
     let request = |request: shop::customers::Request| {
         let route = RouteId(request.target.bytes().take(4).map(u32::from).sum::<u32>() % 17);
         let page = PageInfo { key: page_key(&request.target), route, ..page(0, 0) };
         Request { at: Duration::from_secs(request.at), visitor: request.visitor.into(), page, cacheable: true }
     };
-    shop::customers::browse(100, 10_000, 3).take(8000).map(request).collect()
+    shop_visits().take(8000).map(request).collect()
 }
 
 #[test]
@@ -195,6 +206,24 @@ fn the_default_leads_on_the_shop() {
     for classic in CLASSICS {
         assert!(default > percent(&log, classic, 90), "{classic}");
     }
+}
+
+#[tokio::test]
+async fn by_bytes_the_default_has_at_least_the_hits_of_gdsf_on_the_shops_own_pages() {
+    let server = testkit::Database::start();
+    let database = server.create_database("shop");
+    shop::install(&database, 10_000).await.unwrap();
+    let (shop, client) = (shop::Shop::start(&database).await.unwrap(), inputs::client().build().unwrap());
+    let (mut log, mut sizes) = (shop_log(), HashMap::new());
+    log.truncate(4000);
+    for (request, visit) in log.iter_mut().zip(shop_visits()) {
+        if !sizes.contains_key(&visit.target) {
+            let page = client.get(format!("{}{}", shop.url(), visit.target)).send().await.unwrap();
+            sizes.insert(visit.target.clone(), page.bytes().await.unwrap().len() as u64);
+        }
+        request.page.size = sizes[&visit.target];
+    }
+    assert_default_matches_gdsf(&log, &[64 << 10, 256 << 10, 1 << 20]);
 }
 
 #[test]
