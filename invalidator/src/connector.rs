@@ -1,7 +1,6 @@
 //! Opens connections to the server that a database URL names.
 
 use std::path::Path;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
 
 use mapping::{DatabaseUrl, Tls, TlsMode};
@@ -22,8 +21,6 @@ const ANY_HOST_NAME: &str = "NotValidForName.invalid";
 pub struct Connector {
     /// In the order in which they are tried. They differ only in their TLS settings.
     candidates: Vec<Opts>,
-    /// The place of the candidate that last connected.
-    chosen: AtomicUsize,
     address: String,
     /// The schema that the URL names.
     pub schema: String,
@@ -46,23 +43,25 @@ impl Connector {
             .setup(vec![SESSION_SETTINGS]);
         let candidates =
             Vec::from_iter(tls_candidates(&url.tls)?.into_iter().map(|tls| plain.clone().ssl_opts(tls).into()));
-        Ok(Self { chosen: (candidates.len() - 1).into(), candidates, address: url.address(), schema: url.schema })
+        Ok(Self { candidates, address: url.address(), schema: url.schema })
     }
 
-    /// The options that last connected. Before any has, those that fit the most servers.
-    pub fn options(&self) -> &Opts {
-        &self.candidates[self.chosen.load(Relaxed)]
+    /// The options that are tried last, which fit the most servers.
+    pub fn fallback(&self) -> &Opts {
+        self.candidates.last().expect("there is a candidate")
     }
 
     pub async fn connect(&self) -> Result<Conn, Error> {
+        Ok(self.negotiate().await?.0)
+    }
+
+    /// Returns a connection, and the options that opened it.
+    pub async fn negotiate(&self) -> Result<(Conn, Opts), Error> {
         let mut place = 0;
         let (cause, cure) = loop {
             let options = &self.candidates[place];
             match tokio::time::timeout(CONNECT_TIMEOUT, Conn::new(options.clone())).await {
-                Ok(Ok(conn)) => {
-                    self.chosen.store(place, Relaxed);
-                    return Ok(conn);
-                }
+                Ok(Ok(conn)) => return Ok((conn, options.clone())),
                 // An error with a number is the server's answer to the login, so TLS was not in the way.
                 Ok(Err(error)) if error::code(&error).is_none() && place + 1 < self.candidates.len() => place += 1,
                 Ok(Err(error)) => break (error::cause(&error), cure(&error, options)),

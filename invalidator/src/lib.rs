@@ -74,11 +74,6 @@ impl Invalidator {
     pub fn schemas(&self) -> &Schemas {
         &self.context.schemas
     }
-
-    /// The driver's options for another connection to the same server, with the TLS settings that the server took.
-    pub fn connection(&self) -> mysql_async::Opts {
-        self.context.connector.options().clone()
-    }
 }
 
 impl Drop for Invalidator {

@@ -43,10 +43,17 @@ impl Options {
         }
     }
 
-    /// The driver's options for a connection to the same server. Prefer [`crate::Invalidator::connection`], which knows
-    /// what TLS the server offers: here, `ssl-mode=preferred` gives a plain connection.
+    /// Connects once, and returns the driver's options with the TLS settings that the server took.
+    pub async fn negotiate(&self) -> Result<Opts, Error> {
+        let (connector, _) = self.resolve()?;
+        let (conn, options) = connector.negotiate().await?;
+        let _ = conn.disconnect().await;
+        Ok(options)
+    }
+
+    /// Like [`Self::negotiate`] without asking the server, so `ssl-mode=preferred` gives a plain connection.
     pub fn connection(&self) -> Result<Opts, Error> {
-        self.resolve().map(|(connector, _)| connector.options().clone())
+        self.resolve().map(|(connector, _)| connector.fallback().clone())
     }
 
     /// Reads the URL, and the files that it names.

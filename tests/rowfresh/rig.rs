@@ -134,7 +134,9 @@ impl Rig {
         ));
         let mut config = Config::parse(&settings.replace("{schema}", &schema)).unwrap();
         let direct = format!("127.0.0.1:{}", database.port());
-        let reads = MySqlPool::connect_lazy(&url.replace(&direct, config.tap.as_ref().unwrap_or(&direct))).unwrap();
+        // MySQL offers TLS, which the tap could not read.
+        let reads = url.replace(&direct, config.tap.as_ref().unwrap_or(&direct)) + "?ssl-mode=disabled";
+        let reads = MySqlPool::connect_lazy(&reads).unwrap();
         let (renders, headers, footer, hold) = Default::default();
         let app =
             Arc::new(App { pool: MySqlPool::connect(&url).await.unwrap(), reads, renders, headers, footer, hold });

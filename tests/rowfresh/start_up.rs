@@ -1,7 +1,7 @@
 use std::{fs, net::TcpListener, process::Command};
 
 use rowfresh::config::Config;
-use testkit::{Database, free_port};
+use testkit::{Database, Flavor, free_port};
 
 use crate::rig::mapping;
 
@@ -53,6 +53,33 @@ fn each_mistake_gets_one_clear_message_and_a_failing_exit() {
         assert_eq!(output.status.code(), Some(1), "{value}: {message}");
         assert!(message.starts_with("rowfresh: ") && message.contains(cause), "{value}: {message}");
         assert!(!message.contains("hunter2"), "{message}");
+    }
+}
+
+#[test]
+fn both_programs_take_and_refuse_the_same_database_urls() {
+    let database = Database::start_flavor(Flavor::MySql, &[]);
+    let url = database.create_database("shop");
+    database.sql("ALTER USER tester IDENTIFIED BY 'hunter2#/'");
+    let (encoded, authority) = (url.replace(testkit::PASSWORD, "hunter2%23%2F"), database.data_dir().join("ca.pem"));
+    let checked = |mode| format!("{encoded}?ssl-mode={mode}&ssl-ca={}", authority.display());
+    let cases = [
+        (format!("{encoded}?ssl-mode=preferred&charset=utf8mb4"), None),
+        (checked("VERIFY_CA"), None),
+        (checked("verify_identity"), Some("certificate")),
+        (format!("{encoded}?useSSL=true"), Some("only parameters about TLS")),
+        (url.replace(testkit::PASSWORD, "hunter2#/"), Some("# as %23, / as %2F")),
+    ];
+    let programs = [
+        (env!("CARGO_BIN_EXE_rowfresh"), "doctor", "ok    database"),
+        (env!("CARGO_BIN_EXE_prober"), "restore", "has no journal"),
+    ];
+    for (url, refusal) in cases {
+        for (program, command, success) in programs {
+            let output = Command::new(program).args([command, "--database", &url]).output().unwrap();
+            let said = String::from_utf8([output.stdout, output.stderr].concat()).unwrap();
+            assert!(said.contains(refusal.unwrap_or(success)) && !said.contains("hunter2"), "{command} {url}: {said}");
+        }
     }
 }
 

@@ -10,9 +10,9 @@ use crate::harness::{Tail, app, options};
 
 const T: &str = "CREATE TABLE t (n INT)";
 
-/// Whether a connection made from the running invalidator's options is encrypted.
-async fn is_encrypted(tail: &Tail) -> bool {
-    let mut conn = Conn::new(tail.invalidator.connection()).await.unwrap();
+/// Whether a connection with the negotiated options is encrypted.
+async fn is_encrypted(options: &Options) -> bool {
+    let mut conn = Conn::new(options.negotiate().await.unwrap()).await.unwrap();
     let (_, cipher): (String, String) = conn.query_first("SHOW STATUS LIKE 'Ssl_cipher'").await.unwrap().unwrap();
     !cipher.is_empty()
 }
@@ -29,7 +29,7 @@ async fn verify_ca_takes_mysqls_own_certificate_but_no_other_authoritys() {
 
     let tail = Tail::start(with("verify_ca", &own)).await;
     tail.expect(&db, "INSERT INTO t VALUES (1)", &["t >(1)"]).await;
-    assert!(is_encrypted(&tail).await);
+    assert!(is_encrypted(&with("verify_ca", &own)).await);
     for refused in [with("verify_identity", &own), with("verify_ca", &other)] {
         let message = check(&refused).await.unwrap_err().to_string();
         assert!(message.contains("invalid peer certificate"), "{message}");
@@ -40,8 +40,9 @@ async fn verify_ca_takes_mysqls_own_certificate_but_no_other_authoritys() {
 async fn preferred_uses_tls_only_where_the_server_offers_it() {
     for (flavor, offered) in [(Flavor::MySql, true), (Flavor::MariaDb, false)] {
         let db = Database::start_flavor(flavor, &[]);
-        let tail = Tail::start(options(&format!("{}?ssl-mode=preferred&charset=utf8mb4", app(&db, T)))).await;
-        assert_eq!(is_encrypted(&tail).await, offered);
+        let options = options(&format!("{}?ssl-mode=preferred&charset=utf8mb4", app(&db, T)));
+        assert_eq!(is_encrypted(&options).await, offered);
+        Tail::start(options).await.expect(&db, "INSERT INTO t VALUES (1)", &["t >(1)"]).await;
     }
 }
 
@@ -60,7 +61,7 @@ async fn no_transaction_stays_open_where_autocommit_is_off() {
     let url = app(&db, "CREATE TABLE t (n INT); SET GLOBAL autocommit = 0");
     let tail = Tail::start(options(&url)).await;
     tail.expect(&db, "INSERT INTO t VALUES (1); COMMIT", &["t >(1)"]).await;
-    let mut own = Conn::new(tail.invalidator.connection()).await.unwrap();
+    let mut own = Conn::new(options(&url).connection().unwrap()).await.unwrap();
     own.query_drop("SELECT * FROM t").await.unwrap();
     assert_eq!(
         db.sql(

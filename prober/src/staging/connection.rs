@@ -2,13 +2,16 @@
 
 use std::time::Duration;
 
-use mapping::information_schema::{Description, Rows};
-use sqlx::{
-    AssertSqlSafe, ConnectOptions, MySqlConnection, Row,
-    mysql::{MySqlConnectOptions, MySqlDatabaseError},
+use mapping::{
+    DatabaseUrl,
+    information_schema::{Description, Rows},
 };
+use sqlx::{AssertSqlSafe, ConnectOptions, MySqlConnection, Row, mysql::MySqlDatabaseError};
 
-use super::error::{Result, StagingError};
+use super::{
+    database_url::connect_options,
+    error::{Result, StagingError},
+};
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -29,7 +32,7 @@ pub struct Connection {
     pub(super) inner: MySqlConnection,
     /// The schema of the database URL.
     pub schema: String,
-    /// `HOST:PORT`.
+    /// The server's address, for messages.
     pub server: String,
 }
 
@@ -50,10 +53,9 @@ pub fn unless_refused<T>(outcome: sqlx::Result<T>) -> sqlx::Result<Option<T>> {
 
 impl Connection {
     pub async fn open(url: &str) -> Result<Self> {
-        let is_mysql = url.starts_with("mysql://") || url.starts_with("mariadb://");
-        let options = url.parse::<MySqlConnectOptions>().ok().filter(|_| is_mysql).ok_or(StagingError::BadUrl)?;
-        let schema = options.get_database().ok_or(StagingError::BadUrl)?.to_owned();
-        let server = format!("{}:{}", options.get_host(), options.get_port());
+        let url = DatabaseUrl::parse(url).map_err(StagingError::BadUrl)?;
+        let options = connect_options(&url).map_err(StagingError::BadUrl)?;
+        let (server, schema) = (url.address(), url.schema);
         let connected = tokio::time::timeout(CONNECT_TIMEOUT, options.disable_statement_logging().connect()).await;
         let inner = match connected.unwrap_or_else(|late| Err(sqlx::Error::Io(late.into()))) {
             Ok(inner) => inner,

@@ -6,8 +6,8 @@ pub type Result<T> = std::result::Result<T, StagingError>;
 /// A failure, whose message names the cause and the cure.
 #[derive(Debug, thiserror::Error)]
 pub enum StagingError {
-    #[error("the database URL must look like mysql://USER:PASSWORD@HOST:PORT/SCHEMA")]
-    BadUrl,
+    #[error("the database URL is wrong: {0}; write it as mysql://USER:PASSWORD@HOST:PORT/SCHEMA")]
+    BadUrl(mapping::BadUrl),
     #[error("cannot connect to the database at {server}: {cause}; check the user, password and schema in the URL")]
     Denied { server: String, cause: sqlx::Error },
     #[error(

@@ -2,6 +2,7 @@
 
 mod checksum;
 pub mod connection;
+mod database_url;
 pub mod error;
 pub mod general_log;
 pub mod journal;
