@@ -9,6 +9,7 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
+use backon::{BackoffBuilder, ExponentialBuilder};
 use futures_util::future::join_all;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, header};
 use parking_lot::Mutex;
@@ -30,7 +31,11 @@ const MOST_WAITING: usize = 20_000;
 /// The least time between two rounds of purges, and the most between two looks at the binlog stream.
 const ROUND: Duration = Duration::from_millis(20);
 const LOOK: Duration = Duration::from_millis(100);
-const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+/// The pauses after failed rounds.
+const BACKOFF: ExponentialBuilder = ExponentialBuilder::new()
+    .with_min_delay(ROUND.saturating_mul(2))
+    .with_max_delay(Duration::from_secs(5))
+    .without_max_times();
 const TIMEOUT: Duration = Duration::from_secs(5);
 
 /// The `[front]` table of the config.
@@ -183,7 +188,7 @@ impl Front {
     }
 
     async fn tend(&self, cache: &Cache, is_current: &impl Fn() -> bool) {
-        let (mut repeats, mut was_current, mut pause) = (VecDeque::new(), true, ROUND);
+        let (mut repeats, mut was_current, mut pauses) = (VecDeque::new(), true, BACKOFF.build());
         loop {
             let mut new = std::mem::take(&mut *cache.waiting.lock());
             if std::mem::replace(&mut was_current, is_current()) && !was_current {
@@ -193,14 +198,15 @@ impl Front {
             while let Some((_, again)) = repeats.pop_front_if(|(at, _)| *at <= Instant::now()) {
                 due.add(again);
             }
-            if self.send(cache, &due).await {
+            let pause = if self.send(cache, &due).await {
                 // A response that was on its way when the purge arrived is stored after it.
                 repeats.push_back((Instant::now() + self.settings.repeat_after, new));
-                pause = ROUND;
+                pauses = BACKOFF.build();
+                ROUND
             } else {
                 cache.waiting.lock().add(due);
-                pause = (pause * 2).min(LONGEST_PAUSE);
-            }
+                pauses.next().expect("the pauses have no end")
+            };
             sleep(pause).await;
             let _ = timeout(LOOK, cache.wake.notified()).await;
         }
