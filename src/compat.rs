@@ -3,12 +3,15 @@
 use std::{convert::Infallible, sync::Arc};
 
 use http::HeaderMap;
-use tokio::sync::mpsc;
+use mysql_async::Opts;
+use tokio::{net::TcpListener, sync::mpsc, task::JoinSet};
 
 use crate::{
     config::Config,
     eviction::Policy,
     store::{Cause, Key, Page, Store},
+    tap::{self, Relay, Tap},
+    workers::checker,
 };
 
 /// The former place of the commands that ask the admin port.
@@ -41,5 +44,23 @@ impl Store {
     #[deprecated(note = "use `recently_dropped`")]
     pub fn fallen(&self, key: &Key, request: &HeaderMap) -> Option<Arc<Page>> {
         self.recently_dropped(key, request)
+    }
+}
+
+impl Tap {
+    /// Relays `listener` to `database` with TLS passing through, and checks the store's pages in doubt.
+    #[deprecated(note = "the server starts its own tap")]
+    pub fn start(
+        listener: TcpListener,
+        database: Opts,
+        settings: tap::Settings,
+        store: &Arc<Store>,
+        tasks: &mut JoinSet<()>,
+    ) -> anyhow::Result<Arc<Self>> {
+        anyhow::ensure!(database.socket().is_none(), tap::Error::DatabaseSocket);
+        let relay = Relay::passthrough(database.ip_or_hostname().trim_matches(['[', ']']), database.tcp_port());
+        let tap = Self::relaying(listener, relay, Arc::default(), database, settings, tasks);
+        tasks.spawn(checker::run(tap.clone(), store.clone()));
+        Ok(tap)
     }
 }

@@ -70,5 +70,6 @@ mod tls;
 pub use commands::{
     admin_client::{Explain, Purge},
     doctor, tail,
+    tap::TapFlags,
 };
 pub use compat::*;

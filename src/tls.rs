@@ -19,11 +19,16 @@ pub fn acceptor(certificate: &Path, key: &Path) -> anyhow::Result<TlsAcceptor> {
 
 /// Trusts the authorities in the file, or else the system's, which are read only if `needed`.
 pub fn client(authorities: Option<&Path>, needed: bool) -> anyhow::Result<ClientConfig> {
-    let mut roots = RootCertStore::empty();
-    roots.add_parsable_certificates(match authorities {
-        Some(path) => certificates(path)?,
-        None if needed => rustls_native_certs::load_native_certs().certs,
-        None => Vec::new(),
-    });
+    let roots = if needed || authorities.is_some() { self::authorities(authorities)? } else { RootCertStore::empty() };
     Ok(ClientConfig::builder().with_root_certificates(roots).with_no_client_auth())
+}
+
+/// The authorities in the file, or else the system's.
+pub fn authorities(file: Option<&Path>) -> anyhow::Result<RootCertStore> {
+    let mut roots = RootCertStore::empty();
+    roots.add_parsable_certificates(match file {
+        Some(path) => certificates(path)?,
+        None => rustls_native_certs::load_native_certs().certs,
+    });
+    Ok(roots)
 }

@@ -67,21 +67,3 @@ impl Widening {
     /// A query calls a function that is not known to be built in.
     pub const STORED_FUNCTION: Self = Self("stored-function");
 }
-
-/// Reasons that come from the tap.
-impl Widening {
-    /// The application's connection is encrypted.
-    pub const TAP_TLS: Self = Self("tap-tls");
-    /// The application's connection is compressed.
-    pub const TAP_COMPRESSION: Self = Self("tap-compression");
-    /// A command or packet is unknown.
-    pub const TAP_PROTOCOL: Self = Self("tap-protocol");
-    /// A statement is too long to keep.
-    pub const TAP_LONG_STATEMENT: Self = Self("tap-long-statement");
-    /// The session has state that changes what its queries read.
-    pub const TAP_SESSION: Self = Self("tap-session");
-    /// Too many statements ran during one fill.
-    pub const TAP_OVERFLOW: Self = Self("tap-overflow");
-    /// No read came through the tap.
-    pub const TAP_NO_READS: Self = Self("tap-no-reads");
-}

@@ -28,6 +28,8 @@ struct Cli {
 enum Command {
     /// Cache an application's pages, and drop each when its data changes. SIGHUP reloads the config and the mapping
     Serve(Box<Flags>),
+    /// Relay the application's database connections, and tell the caches that attach which rows each page read
+    Tap(rowfresh::TapFlags),
     /// Check the origin, the database and the mapping that `serve` would use, and say how to cure each problem
     Doctor(Box<Flags>),
     /// Say whether a running cache holds a URL and why, what the page watches, and what last dropped it
@@ -58,6 +60,7 @@ async fn run(command: Command) -> anyhow::Result<()> {
     }
     match command {
         Command::Serve(flags) => serve(*flags).await,
+        Command::Tap(flags) => flags.run().await,
         Command::Doctor(flags) => rowfresh::doctor::run(flags.into_config()?).await,
         Command::Explain(explain) => explain.run().await,
         Command::Purge(purge) => purge.run().await,

@@ -30,6 +30,9 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
     if config.tls.is_some() {
         report("tls", config.connection_settings().map(|_| Vec::new()));
     }
+    if let Some(place) = config.tap_place().transpose() {
+        report("tap", place.map(|_| Vec::new()));
+    }
     if config.mapping.is_none() && matches!(config.database_url(), Ok(None)) {
         report("database", Ok(vec!["there is none, so only the origin's headers say what is stored".into()]));
     } else {

@@ -3,3 +3,4 @@
 pub mod admin_client;
 pub mod doctor;
 pub mod tail;
+pub mod tap;

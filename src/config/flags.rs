@@ -42,6 +42,9 @@ pub struct Flags {
     /// Where the application may connect instead of the database, so that each page watches just the rows it read
     #[arg(long, value_name = "ADDR")]
     tap: Option<String>,
+    /// The control socket of a `rowfresh tap` to attach to, which keeps the application's connections through a restart
+    #[arg(long, value_name = "SOCKET", conflicts_with = "tap")]
+    tap_control: Option<PathBuf>,
     /// The memory for stored pages [default: 256MiB]
     #[arg(long, value_name = "BYTES")]
     size: Option<ByteSize>,
@@ -63,6 +66,9 @@ impl Flags {
         if self.database.is_some() || self.database_file.is_some() {
             (file.database, file.database_file) = (self.database, self.database_file);
         }
+        if self.tap.is_some() || self.tap_control.is_some() {
+            (file.tap, file.tap_control) = (self.tap, self.tap_control);
+        }
         Ok(Config {
             listen: self.listen.or(file.listen),
             origin: if self.origin.is_empty() { file.origin } else { self.origin },
@@ -72,7 +78,6 @@ impl Flags {
             shadow: self.shadow || file.shadow,
             access_log: self.access_log.or(file.access_log),
             log_format: self.log_format.unwrap_or(file.log_format),
-            tap: self.tap.or(file.tap),
             size: self.size.unwrap_or(file.size),
             lifetime: self.lifetime.unwrap_or(file.lifetime),
             max_lag: self.max_lag.unwrap_or(file.max_lag),

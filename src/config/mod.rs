@@ -4,6 +4,7 @@ mod flags;
 mod parts;
 mod reload;
 mod tables;
+mod tap;
 
 use std::{
     collections::BTreeMap,
@@ -17,9 +18,11 @@ use bytesize::ByteSize;
 use inputs::files::{parse_toml, read, read_secret};
 use serde::Deserialize;
 
+pub(crate) use self::tap::TapPlace;
 pub use self::{
     flags::Flags,
     tables::{Health, Limits, Tls},
+    tap::TapTls,
 };
 use crate::{eviction, front, message::coding::Coding, prefetch};
 pub use crate::{
@@ -70,6 +73,10 @@ pub struct Config {
     pub admin_token_file: Option<PathBuf>,
     /// Where the application connects in place of the database.
     pub tap: Option<String>,
+    /// The control socket of a `rowfresh tap` to attach to, in place of `tap`.
+    pub tap_control: Option<PathBuf>,
+    /// What the tap of `tap` does when the application asks for TLS.
+    pub tap_tls: TapTls,
     /// The budget of the tap's checks.
     pub checks: crate::tap::Settings,
     /// The memory for stored pages.
@@ -169,6 +176,8 @@ impl Default for Config {
             admin: None,
             admin_token_file: None,
             tap: None,
+            tap_control: None,
+            tap_tls: TapTls::default(),
             checks: crate::tap::Settings::default(),
             size: ByteSize::mib(256),
             max_page_size: ByteSize::mib(8),
@@ -214,9 +223,21 @@ impl Config {
             tls,
             front,
             eviction,
+            tap_control,
+            tap_tls: TapTls { certificate, key, .. },
             ..
         } = &mut config;
-        let optional = [mapping, database_file, database_ca, origin_ca, admin_token_file, access_log];
+        let optional = [
+            mapping,
+            database_file,
+            database_ca,
+            origin_ca,
+            admin_token_file,
+            access_log,
+            tap_control,
+            certificate,
+            key,
+        ];
         let tls = tls.iter_mut().flat_map(|tls| [&mut tls.certificate, &mut tls.key]);
         let front = front.iter_mut().flat_map(|front| &mut front.secret_header_file);
         for file in optional.into_iter().flatten().chain(tls).chain(front).chain(&mut eviction.patterns) {

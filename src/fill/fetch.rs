@@ -27,8 +27,11 @@ pub async fn fetch(filler: &Filler, setup: &Arc<Setup>, order: Order) -> Result<
     let expired = expired.filter(|expired| !expired.mapped && !setup.shadow);
     headers.extend(expired.iter().flat_map(|expired| validators(&expired.headers)));
 
-    let (mut ticket, born) = (filler.store.begin(), Instant::now());
-    let watching = matched.filter(|_| keep).map(|matched| filler.watcher.begin(matched, personal, &mut headers));
+    let (ticket, born) = (filler.store.begin(), Instant::now());
+    let watching = match matched.filter(|_| keep) {
+        Some(matched) => Some(filler.watcher.begin(matched, personal, &setup.origin, &mut headers).await),
+        None => None,
+    };
     let (mut head, body) = render(setup, &key, &headers).await?.into_parts();
     tracing::debug!(status = head.status.as_u16(), "the origin answered");
     let confirmed = expired.filter(|_| head.status == StatusCode::NOT_MODIFIED);
@@ -61,11 +64,11 @@ pub async fn fetch(filler: &Filler, setup: &Arc<Setup>, order: Order) -> Result<
     };
     let watching = async {
         match watching {
-            Some(watching) => filler.watcher.finish(watching, &setup.site, head.status, &mut ticket).await,
+            Some(watching) => filler.watcher.finish(watching, &setup.site, head.status).await,
             None => Watched::default(),
         }
     };
-    let (packed, Watched { watches, checks }) = futures_util::future::join(packing, watching).await;
+    let (packed, Watched { watches, checks, outdated }) = futures_util::future::join(packing, watching).await;
     let Packed { digest, body, encoded } = packed?;
 
     let page = Arc::new(Page {
@@ -92,7 +95,8 @@ pub async fn fetch(filler: &Filler, setup: &Arc<Setup>, order: Order) -> Result<
     if !keep {
         return Ok(Filled::Page(page, Reason::Binlog));
     }
-    let reason = match filler.store.insert(&ticket, page.clone()) {
+    let inserted = if outdated { Err(Refused::Overtaken) } else { filler.store.insert(&ticket, page.clone()) };
+    let reason = match inserted {
         Ok(()) if confirmed.is_some() => Reason::Revalidated,
         Ok(()) => Reason::Stored,
         Err(Refused::Overtaken) => Reason::Overtaken,

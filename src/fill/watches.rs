@@ -1,4 +1,4 @@
-//! What a mapped page is to watch: the reads that the tap heard, or else its route's dependencies.
+//! What a mapped page is to watch: the reads that the tap saw, or else its route's dependencies.
 
 use std::{borrow::Cow, sync::Arc};
 
@@ -8,13 +8,15 @@ use mapping::{Dependency, Mapping, Name, Route, Via, Watch};
 use crate::{
     database::Lookups,
     freshness::Freshness,
+    origin::{Company, Origin},
     site::{Matched, Site},
-    store::{Checks, Ticket},
-    tap::{Listening, Mapped, Tap},
+    store::{Cause, Checks, Selector, Store, watch_size},
+    tap::{Mapped, Recording, Render, Tap},
 };
 
 /// The sources of watches, besides the mapping.
 pub struct Watcher {
+    pub store: Arc<Store>,
     pub freshness: Arc<Freshness>,
     pub tap: Option<Arc<Tap>>,
     pub lookups: Option<Lookups>,
@@ -24,43 +26,57 @@ pub struct Watcher {
 pub struct Watching {
     route: Matched,
     personal: bool,
-    listening: Option<Listening>,
+    recording: Option<(Recording, Company)>,
 }
 
 #[derive(Default)]
 pub struct Watched {
     pub watches: Vec<Watch>,
     pub checks: Checks,
+    /// The page may show rows that had changed before the fill began.
+    pub outdated: bool,
 }
 
 impl Watcher {
     /// Call before the request is sent. The tap may add a header to it.
-    pub(super) fn begin(&self, route: Matched, personal: bool, request: &mut HeaderMap) -> Watching {
-        Watching { route, personal, listening: self.tap.as_ref().map(|tap| tap.listen(request)) }
+    pub(super) async fn begin(
+        &self,
+        route: Matched,
+        personal: bool,
+        origin: &Origin,
+        request: &mut HeaderMap,
+    ) -> Watching {
+        let recording = match &self.tap {
+            Some(tap) => Some((tap.record(request).await, origin.company())),
+            None => None,
+        };
+        Watching { route, personal, recording }
     }
 
     /// Call once the response has ended.
-    pub(super) async fn finish(
-        &self,
-        watching: Watching,
-        site: &Site,
-        status: StatusCode,
-        ticket: &mut Ticket,
-    ) -> Watched {
-        let Watching { route: Matched { id, mut parameters }, personal, listening } = watching;
+    pub(super) async fn finish(&self, watching: Watching, site: &Site, status: StatusCode) -> Watched {
+        let Watching { route: Matched { id, mut parameters }, personal, recording } = watching;
         let mapping = &site.mapping;
         let route = match status {
             StatusCode::OK => Cow::Borrowed(site.route(id)),
             _ => Cow::Owned(on_every_table(site.route(id), mapping)),
         };
-        if let (Some(listening), Some(tap), Some(invalidator)) = (listening, &self.tap, self.freshness.invalidator()) {
-            let heard = tap.finish(
-                listening,
-                invalidator,
-                &Mapped { mapping, route: &route, personal, parameters: &parameters },
-            );
-            heard.oldest_snapshot.inspect(|clock| ticket.backdate(*clock));
-            return Watched { watches: heard.watches, checks: heard.checks };
+        let mut outdated = false;
+        if let (Some((recording, company)), Some(tap), Some(invalidator)) =
+            (recording, &self.tap, self.freshness.invalidator())
+        {
+            let mapped = Mapped { mapping, route: &route, personal, parameters: &parameters };
+            let render = Render { alone: company.is_alone(), ok: status == StatusCode::OK };
+            let found = tap.dependencies(recording, invalidator, &mapped, render).await;
+            if found.distrust {
+                let dropped = self.store.purge(Selector::All, &Cause::Audit);
+                tracing::warn!(dropped, "an application server bypasses the tap, so no stored page can be trusted");
+            }
+            tap.count_watch_bytes(found.checks.size() + found.watches.iter().map(watch_size).sum::<usize>());
+            outdated = found.outdated;
+            if found.narrowed {
+                return Watched { watches: found.watches, checks: found.checks, outdated };
+            }
         }
         // The ticket is still held, so a write that makes this id differ from the one that was rendered refuses the page.
         let mut basis = None;
@@ -72,7 +88,7 @@ impl Watcher {
         }
         let watches =
             route.dependencies(personal).map(|dependency| dependency.bind(&parameters)).chain(basis).collect();
-        Watched { watches, checks: Checks::default() }
+        Watched { watches, checks: Checks::default(), outdated }
     }
 }
 

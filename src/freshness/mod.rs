@@ -8,7 +8,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use invalidator::Invalidator;
+use invalidator::{Invalidator, Sink};
 
 pub use self::stream::Report;
 use self::stream::Stream;
@@ -21,16 +21,18 @@ pub struct Freshness {
 }
 
 impl Freshness {
-    /// Starts to read the binlog, and to drop from the store the pages that its changes match.
+    /// Starts to read the binlog, and to drop from the store the pages that its changes match. `through` may put
+    /// another listener in front.
     pub async fn start(
         database: Option<invalidator::Options>,
         setup: Arc<CurrentSetup>,
         store: Arc<Store>,
+        through: impl FnOnce(Arc<dyn Sink>) -> Arc<dyn Sink>,
     ) -> anyhow::Result<Self> {
         let max_lag = database.as_ref().map_or(Duration::ZERO, |options| options.max_lag);
         let stream = Arc::new(Stream::new(setup, store, max_lag));
         let invalidator = match database {
-            Some(options) => Some(Invalidator::start(options, stream.clone()).await?),
+            Some(options) => Some(Invalidator::start(options, through(stream.clone())).await?),
             None => None,
         };
         Ok(Self { stream, invalidator })

@@ -10,7 +10,10 @@ use std::{
     path::PathBuf,
     sync::{
         Arc,
-        atomic::{AtomicUsize, Ordering::Relaxed},
+        atomic::{
+            AtomicUsize,
+            Ordering::{Relaxed, SeqCst},
+        },
     },
     time::Duration,
 };
@@ -66,6 +69,22 @@ pub struct Origin {
     reused: ReusedConnections,
     /// Each request that awaits its answer holds a clone.
     sending: Arc<()>,
+    /// How many requests have been sent.
+    sent: Arc<AtomicUsize>,
+}
+
+/// Tells whether the next request is the only one at the origin.
+pub struct Company {
+    sent: Arc<AtomicUsize>,
+    /// How many requests had been sent before it, if they had all been answered.
+    idle_at: Option<usize>,
+}
+
+impl Company {
+    /// Whether no other request has been awaiting its answer at any time since this was made.
+    pub fn is_alone(&self) -> bool {
+        self.idle_at.is_some_and(|before| self.sent.load(SeqCst) == before + 1)
+    }
 }
 
 impl Origin {
@@ -91,6 +110,7 @@ impl Origin {
             tls: Arc::new(tls).into(),
             reused: ReusedConnections::default(),
             sending: Arc::default(),
+            sent: Arc::default(),
         })
     }
 
@@ -112,6 +132,12 @@ impl Origin {
         Arc::strong_count(&self.sending) - 1
     }
 
+    /// Call just before a request is sent.
+    pub fn company(&self) -> Company {
+        let before = self.sent.load(SeqCst);
+        Company { sent: self.sent.clone(), idle_at: (self.load() == 0).then_some(before) }
+    }
+
     /// Sends a request with the visitor's own `Host`. It goes to the next server if this one took no connection. Only a
     /// safe request with no body is ever sent twice, and only after a reused connection failed it.
     pub async fn send(
@@ -125,6 +151,7 @@ impl Origin {
             return Err(Error::Busy);
         }
         let _sending = self.sending.clone();
+        self.sent.fetch_add(1, SeqCst);
         let (mut servers, mut may_repeat) = (VecDeque::from(self.in_turn()), method.is_safe() && upload.is_absent());
         while let Some(server) = servers.pop_front() {
             let mut uri = server.base.clone().into_parts();

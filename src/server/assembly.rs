@@ -2,14 +2,13 @@
 
 use std::{collections::BTreeMap, sync::Arc, time::Instant};
 
-use anyhow::Context;
 use arc_swap::ArcSwapOption;
 use mysql_async::Opts;
 use tokio::task::JoinSet;
 
 use crate::{
     audits::Audits,
-    config::Config,
+    config::{Config, TapPlace},
     counters::Counters,
     database::Lookups,
     edges::{admin::Admin, listen::bind},
@@ -22,8 +21,8 @@ use crate::{
     setup::{CurrentSetup, Setup},
     site::Site,
     store::Store,
-    tap::Tap,
-    workers::{auditor, health, prefetcher, reaper},
+    tap::{RecentChanges, Tap},
+    workers::{auditor, checker, health, prefetcher, reaper},
 };
 
 /// The parts that the server still needs once they run.
@@ -54,20 +53,24 @@ impl Assembly {
         });
 
         let database = config.database_url()?.map(|url| config.invalidator_options(&url));
-        let freshness = Arc::new(Freshness::start(database.clone(), setup.clone(), store.clone()).await?);
+        let recent = config.has_tap().then(Arc::<RecentChanges>::default);
+        let through = |sink| recent.iter().fold(sink, |sink, recent| recent.in_front_of(sink));
+        let freshness = Arc::new(Freshness::start(database.clone(), setup.clone(), store.clone(), through).await?);
         let connection = database.map(|database| database.connection()).transpose()?;
-        let mut tap = None;
-        if let Some(address) = &config.tap {
-            let database =
-                connection.clone().context("the tap has nowhere to lead; give --database and --mapping too")?;
-            tap = Some(Tap::start(bind("--tap", address).await?, database, config.checks, &store, background)?);
+        let tap = tap(config, connection.clone(), recent.unwrap_or_default(), background).await?;
+        if let Some(tap) = &tap {
+            background.spawn(checker::run(tap.clone(), store.clone()));
         }
         // The origin is checked once the tap is up, since its health page may use the database.
         verify(&setup.load_full(), &freshness).await?;
 
         let audits = Arc::new(Audits::new(store.clone(), freshness.clone()));
-        let watcher =
-            Watcher { freshness: freshness.clone(), tap: tap.clone(), lookups: connection.clone().map(Lookups::new) };
+        let watcher = Watcher {
+            store: store.clone(),
+            freshness: freshness.clone(),
+            tap: tap.clone(),
+            lookups: connection.clone().map(Lookups::new),
+        };
         let filler =
             Arc::new(Filler::new(store.clone(), freshness.clone(), audits.clone(), watcher, config.limits.fills.get()));
         let sampler = Arc::new(Sampler::default());
@@ -141,6 +144,24 @@ async fn verify(setup: &Setup, freshness: &Freshness) -> anyhow::Result<()> {
     let Some(catalog) = freshness.invalidator().map(|invalidator| invalidator.catalog()) else { return Ok(()) };
     setup.site.idle_rules(&catalog).iter().for_each(|warning| tracing::warn!("{warning}"));
     setup.site.check_against(&catalog)
+}
+
+/// The tap that the config asks for: one with its relay in this process, or one that attaches to `rowfresh tap`.
+async fn tap(
+    config: &Config,
+    database: Option<Opts>,
+    recent: Arc<RecentChanges>,
+    background: &mut JoinSet<()>,
+) -> anyhow::Result<Option<Arc<Tap>>> {
+    let Some((place, database)) = config.tap_place()?.zip(database) else { return Ok(None) };
+    Ok(Some(match place {
+        TapPlace::InProcess { address, relay } => {
+            Tap::relaying(bind("--tap", address).await?, relay, recent, database, config.checks, background)
+        }
+        TapPlace::Separate { control } => {
+            Tap::attached(control.into(), recent, database, config.checks, background).await
+        }
+    }))
 }
 
 fn store(config: &Config, site: &Site, patterns: Option<&Patterns>) -> Arc<Store> {

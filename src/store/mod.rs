@@ -8,7 +8,6 @@
 //! - `drop_log` guards the statistics, which hear of a removal once `state` has been released.
 
 mod cause;
-mod checks;
 mod content;
 mod doubt;
 mod drop_log;
@@ -40,7 +39,6 @@ use tokio::sync::Notify;
 
 pub use self::{
     cause::{Cause, Write},
-    checks::Checks,
     content::{Content, MOST_MIRRORS, Mirror},
     doubt::Doubt,
     drop_log::Suspect,
@@ -56,6 +54,7 @@ use self::{
     state::{Pages, Removed, State},
 };
 use crate::eviction::{PageInfo, Policy, page_key};
+pub use crate::statement::Checks;
 
 /// How many slots a sweep looks at before it lets others have the lock.
 const SWEEP_BATCH: usize = 256;

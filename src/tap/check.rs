@@ -1,104 +1,177 @@
-//! Check before dropping: asks a matched query again, and keeps the pages for which its result has not moved.
+//! Check before dropping: asks a matched query again, so that the pages stay for which its result has not changed.
 
 use std::{
-    collections::hash_map::Entry,
     sync::Arc,
     time::{Duration, Instant},
 };
 
 use foldhash::HashMap;
 use mysql_async::{Conn, Opts, OptsBuilder, Params, Value, prelude::Queryable};
+use parking_lot::Mutex;
+use tokio::sync::{OnceCell, Semaphore};
 
 use super::{
-    Settings, Tap,
-    rows::{Rows, binary, text},
-    statement::{Digest, Parameter, Query, Session, Statement},
+    protocol::rows::{Rows, binary, text},
+    report::Report,
 };
 use crate::{
     database,
-    store::{Doubt, Store},
+    statement::{Digest, Parameter, Query, Session, Statement},
 };
 
-/// A query's rows, and its FOUND_ROWS() if the application asked for that.
+/// The most checks that run at once, and the most connections that they hold.
+pub const PARALLEL_CHECKS: usize = 4;
+
+/// The `[checks]` table of the config.
+#[derive(Clone, Copy, PartialEq, serde::Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Settings {
+    /// The most checks in a second. 0 turns them off.
+    pub rate: u32,
+    /// The most time that the checks of one second take, and that any one of them takes.
+    #[serde(with = "humantime_serde")]
+    pub time: Duration,
+}
+
+impl Default for Settings {
+    fn default() -> Self {
+        Self { rate: 1000, time: Duration::from_millis(500) }
+    }
+}
+
+/// A query, and whether the application also asked for its FOUND_ROWS().
+type Question = (Query, bool);
+/// The digests of a query's rows, and of its FOUND_ROWS() if that was asked for.
 type Answer = (Digest, Option<Digest>);
 
+/// Asks queries again, within a budget.
 pub struct Checker {
     options: Opts,
     settings: Settings,
-    /// The connection, and the session that it has been given.
-    connection: Option<(Conn, Arc<Session>)>,
-    /// When the current second began, and the checks and the time that it has seen.
-    spent: (Instant, u32, Duration),
+    report: Arc<Mutex<Report>>,
+    running: Semaphore,
+    /// Each with the session that it has been given, the longest unused first.
+    idle: Mutex<Vec<(Conn, Arc<Session>)>>,
+    spent: Mutex<Spent>,
 }
 
-impl Checker {
-    pub fn new(options: Opts, settings: Settings) -> Self {
-        Self { options, settings, connection: None, spent: (Instant::now(), 0, Duration::ZERO) }
+/// What the checks of the current second have used of the budget.
+struct Spent {
+    since: Instant,
+    checks: u32,
+    time: Duration,
+}
+
+/// The checks for changes that are all visible by now, so that one answer serves every page that made a query.
+pub struct Round<'a> {
+    checker: &'a Checker,
+    answers: Mutex<HashMap<Question, Arc<OnceCell<Option<Answer>>>>>,
+}
+
+impl Round<'_> {
+    /// Whether all of a page's matched statements give what they gave it. They are not asked if that would take longer
+    /// than the page's `render` did.
+    pub async fn unchanged(&self, statements: &[Arc<Statement>], render: Duration) -> bool {
+        let unchanged = self.compare(statements, render).await;
+        let mut report = self.checker.report.lock();
+        *if unchanged { &mut report.pages_kept } else { &mut report.pages_not_kept } += 1;
+        unchanged
     }
 
-    pub async fn run(mut self, tap: Arc<Tap>, store: Arc<Store>) {
-        loop {
-            let doubts = store.doubts().await;
-            // Every change behind these doubts is visible by now, so one answer serves them all.
-            let mut answers = HashMap::default();
-            for doubt in &doubts {
-                let keep = store.holds(&doubt.page) && self.unmoved(doubt, &mut answers, &tap).await;
-                tap.count(|report| *if keep { &mut report.pages_kept } else { &mut report.pages_not_kept } += 1);
-                store.settle(doubt, keep);
-            }
-        }
-    }
-
-    async fn unmoved<'a>(
-        &mut self,
-        doubt: &'a Doubt,
-        answers: &mut HashMap<(&'a Query, bool), Option<Answer>>,
-        tap: &Tap,
-    ) -> bool {
-        let key = |statement: &'a Statement| (&statement.query, statement.found_rows.get().is_some());
-        let unasked = doubt.checks.iter().filter(|statement| !answers.contains_key(&key(statement)));
+    async fn compare(&self, statements: &[Arc<Statement>], render: Duration) -> bool {
+        let question = |statement: &Statement| (statement.query.clone(), statement.found_rows.get().is_some());
+        let unasked = statements.iter().filter(|statement| !self.answers.lock().contains_key(&question(statement)));
         let cost: Duration = unasked.filter_map(|statement| Some(statement.result.get()?.took)).sum();
-        if cost > doubt.page.cost.min(self.settings.time) {
+        if cost > render.min(self.checker.settings.time) {
             return false;
         }
-        for statement in &doubt.checks {
-            let (query, counts) = key(statement);
-            let answer = match answers.entry((query, counts)) {
-                Entry::Occupied(known) => *known.get(),
-                Entry::Vacant(unknown) => *unknown.insert(self.ask_within_budget(query, counts, tap).await),
-            };
+        for statement in statements {
+            let question = question(statement);
+            let answer = self.answers.lock().entry(question.clone()).or_default().clone();
+            let answer = answer.get_or_init(|| self.checker.ask_within_budget(&question)).await;
             let seen = statement.result.get().map(|outcome| (outcome.digest, statement.found_rows.get().copied()));
-            if seen.is_none() || answer != seen {
+            if seen.is_none() || *answer != seen {
                 return false;
             }
         }
         true
     }
+}
 
-    async fn ask_within_budget(&mut self, query: &Query, counts: bool, tap: &Tap) -> Option<Answer> {
+impl Checker {
+    pub fn new(options: Opts, settings: Settings, report: Arc<Mutex<Report>>) -> Self {
+        let spent = Mutex::new(Spent { since: Instant::now(), checks: 0, time: Duration::ZERO });
+        Self { options, settings, report, running: Semaphore::new(PARALLEL_CHECKS), idle: Mutex::default(), spent }
+    }
+
+    /// Whether the budget allows any check.
+    pub fn is_on(&self) -> bool {
+        self.settings.rate > 0 && !self.settings.time.is_zero()
+    }
+
+    pub fn round(&self) -> Round<'_> {
+        Round { checker: self, answers: Mutex::default() }
+    }
+
+    async fn ask_within_budget(&self, question: &Question) -> Option<Answer> {
+        let _running = self.running.acquire().await;
         let started = Instant::now();
-        if started - self.spent.0 >= Duration::from_secs(1) {
-            self.spent = (started, 0, Duration::ZERO);
-        }
-        if self.spent.1 >= self.settings.rate || self.spent.2 >= self.settings.time {
-            tap.count(|report| report.checks_over_budget += 1);
+        if !self.spend(started) {
+            self.report.lock().checks_over_budget += 1;
             return None;
         }
         // The server stops the query itself. This covers a server that has gone quiet.
-        let answer = tokio::time::timeout(self.settings.time + Duration::from_secs(1), self.ask(query, counts));
-        let answer = answer.await.ok().and_then(Result::ok);
-        self.spent = (self.spent.0, self.spent.1 + 1, self.spent.2 + started.elapsed());
-        // The server's error may quote the query, so it is counted and not logged.
-        tap.count(|report| *if answer.is_some() { &mut report.checks } else { &mut report.checks_failed } += 1);
-        answer
+        let answer = tokio::time::timeout(self.settings.time + Duration::from_secs(1), self.ask(question)).await;
+        self.spent.lock().time += started.elapsed();
+        let (cause, cure) = match answer {
+            Ok(Ok(answer)) => {
+                self.report.lock().checks += 1;
+                return Some(answer);
+            }
+            // The server's message may quote the query, so only its code is told.
+            Ok(Err(mysql_async::Error::Server(error))) => (format!("error {}", error.code), cure(error.code)),
+            Ok(Err(_)) => ("no connection".into(), "check that the database is running"),
+            Err(_) => ("no answer".into(), "check the database's load"),
+        };
+        self.report.lock().fail_check(cause, cure);
+        None
     }
 
-    /// The connection is put back only after a success.
-    async fn ask(&mut self, query: &Query, counts: bool) -> mysql_async::Result<Answer> {
-        let mut connection = match self.connection.take() {
-            Some((connection, session)) if session == query.session => connection,
-            _ => self.connect(&query.session).await?,
-        };
+    /// Takes one check from this second's budget, if any is left.
+    fn spend(&self, now: Instant) -> bool {
+        let mut spent = self.spent.lock();
+        if now - spent.since >= Duration::from_secs(1) {
+            *spent = Spent { since: now, checks: 0, time: Duration::ZERO };
+        }
+        let is_left = spent.checks < self.settings.rate && spent.time < self.settings.time;
+        spent.checks += u32::from(is_left);
+        is_left
+    }
+
+    async fn ask(&self, question @ (query, _): &Question) -> mysql_async::Result<Answer> {
+        if let Some(connection) = self.take_idle(&query.session) {
+            match self.ask_on(connection, question).await {
+                // The server has closed it since it was last used.
+                Err(error) if error.is_fatal() => {}
+                answer => return answer,
+            }
+        }
+        self.ask_on(self.connect(&query.session).await?, question).await
+    }
+
+    /// An idle connection that has this session. If there is none, room is made for a new one.
+    fn take_idle(&self, session: &Arc<Session>) -> Option<Conn> {
+        let mut idle = self.idle.lock();
+        if let Some(at) = idle.iter().rposition(|(_, other)| other == session) {
+            return Some(idle.remove(at).0);
+        }
+        let surplus = idle.len().saturating_sub(self.running.available_permits());
+        idle.drain(..surplus);
+        None
+    }
+
+    /// The connection becomes idle again only after a success.
+    async fn ask_on(&self, mut connection: Conn, (query, counts): &Question) -> mysql_async::Result<Answer> {
         let mut rows = Rows::default();
         match &query.parameters {
             None => connection.query_iter(&*query.sql).await?.for_each_and_drop(|row| rows.push(&text(row))).await?,
@@ -109,20 +182,36 @@ impl Checker {
             }
         }
         let mut found = Rows::default();
-        if counts {
+        if *counts {
             connection.query_iter("SELECT FOUND_ROWS()").await?.for_each_and_drop(|row| found.push(&text(row))).await?;
         }
-        self.connection = Some((connection, query.session.clone()));
+        self.idle.lock().push((connection, query.session.clone()));
         Ok((rows.digest(), counts.then(|| found.digest())))
     }
 
     async fn connect(&self, session: &Session) -> mysql_async::Result<Conn> {
         let schema = Some(&session.schema).filter(|schema| !schema.is_empty());
         let options = OptsBuilder::from_opts(self.options.clone()).db_name(schema).prefer_socket(false);
-        let id = session.collation;
-        let characters =
-            format!("SET character_set_client = {id}, character_set_results = {id}, collation_connection = {id}");
-        database::connect(options, &[&[characters], &session.settings[..]].concat(), self.settings.time).await
+        // As in a login, a collation that the server does not know gives its default. MariaDB takes a number for a
+        // character set only if it is that of the set's default collation, so the set is named through the collation.
+        let known =
+            format!("SELECT MIN(collation_name) FROM information_schema.collations WHERE id = {}", session.collation);
+        let characters = [
+            format!("SET collation_connection = COALESCE(({known}), @@global.collation_connection)"),
+            "SET character_set_client = @@character_set_connection, character_set_results = @@character_set_connection"
+                .into(),
+        ];
+        database::connect(options, &[&characters, &session.settings[..]].concat(), self.settings.time).await
+    }
+}
+
+/// What the operator can do about a server's error.
+fn cure(code: u16) -> &'static str {
+    match code {
+        1044 | 1142 | 1143 | 1227 | 1345 | 1370 => "GRANT SELECT on the application's tables to the user of --database",
+        1969 | 3024 => "if the query is this slow for good, raise [checks] time",
+        1040 | 1203 | 1226 => "allow the user of --database four more connections",
+        _ => "look the code up in the server's manual",
     }
 }
 
@@ -130,7 +219,9 @@ fn value(parameter: &Parameter) -> Value {
     match parameter {
         Parameter::Signed(number) => Value::Int(*number),
         Parameter::Unsigned(number) => Value::UInt(*number),
+        Parameter::Float(bits) => Value::Float(f32::from_bits(*bits)),
+        Parameter::Double(bits) => Value::Double(f64::from_bits(*bits)),
         Parameter::Text(text) => Value::Bytes(text.clone()),
-        Parameter::Null | Parameter::Other => Value::NULL,
+        Parameter::Null | Parameter::WholeDecimal(_) | Parameter::Other => Value::NULL,
     }
 }

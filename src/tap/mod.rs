@@ -1,150 +1,167 @@
 //! The SQL tap: a MySQL pass-through that lets each page watch the rows that it read.
 //!
-//! [`relay`] carries the bytes, [`observer`] finds the statements in them, [`ledger`] gives those to the fills in
-//! flight, [`watches`] turns them into watches, and [`check`] asks them again before a page is dropped.
+//! A statement, from top to bottom:
+//!
+//! 1. `relay` carries its bytes, and `protocol` finds the statement in them and makes an `event` of it.
+//! 2. The event goes into the cache's `log`: directly, or over the `control` channel if the relay is a process of its own.
+//! 3. When a fill ends, `judge` takes its `recording`, has `attribution` pick the statements that may be its own, and
+//!    has `watches` turn those into watches. `bypass` and `snapshots` may find them unfit for that.
+//! 4. When a change matches the page, `check` asks the statement again before the page is dropped.
+//!
+//! The tap knows nothing of the store: it hands dependencies and verdicts to its callers.
 
+mod attribution;
+mod bypass;
 mod check;
-mod handshake;
-mod ledger;
-mod observer;
-mod prepared;
+mod compat;
+mod control;
+mod error;
+mod event;
+#[cfg(any(fuzzing, test))]
+mod fuzz;
+mod judge;
+mod log;
+mod protocol;
+mod recording;
 mod relay;
-mod reply;
-mod rows;
+mod report;
+mod snapshots;
 mod watches;
-mod wire;
 
-use std::{collections::BTreeMap, sync::Arc, time::Duration};
+use std::{path::PathBuf, sync::Arc};
 
-use anyhow::ensure;
 use http::{HeaderMap, HeaderValue};
 use invalidator::Invalidator;
-use mapping::{Watch, Widening, sql::Analyzer};
+use mapping::sql::Analyzer;
 use mysql_async::Opts;
 use parking_lot::Mutex;
 use tokio::{net::TcpListener, task::JoinSet};
 
+#[expect(deprecated, reason = "an earlier release made them public")]
+pub use self::compat::{Heard, Ledger, Listening};
+#[cfg(fuzzing)]
+pub use self::fuzz::fuzz_observer;
 use self::{
+    attribution::trace_id,
+    bypass::BypassGuard,
     check::Checker,
-    ledger::{Recording, trace_id},
-    watches::NO_READS,
+    control::{Caches, Client},
+    judge::{Dependencies, Judge},
+    log::EventLog,
+    recording::{Recorder, Source},
 };
-pub use self::{ledger::Ledger, observer::Observer, watches::Mapped};
+pub use self::{check::Settings, protocol::Observer, report::Report, watches::Mapped};
+pub(crate) use self::{
+    check::{PARALLEL_CHECKS, Round},
+    control::ControlSocket,
+    error::Error,
+    judge::Render,
+    relay::{ClientTls, Relay},
+    snapshots::RecentChanges,
+};
+use crate::statement::Checks;
 pub use crate::statement::Statement;
-use crate::{
-    statement,
-    store::{Checks, Store},
-};
 
-/// The `[checks]` table of the config.
-#[derive(Clone, Copy, PartialEq, serde::Deserialize)]
-#[serde(default, deny_unknown_fields)]
-pub struct Settings {
-    /// The most checks in a second. 0 turns them off.
-    pub rate: u32,
-    /// The most time that the checks of one second take, and that any one of them takes.
-    #[serde(with = "humantime_serde")]
-    pub time: Duration,
-}
-
-impl Default for Settings {
-    fn default() -> Self {
-        Self { rate: 1000, time: Duration::from_millis(500) }
-    }
-}
-
-#[derive(Clone, Default, serde::Serialize)]
-pub struct Report {
-    pub fills: u64,
-    /// Fills that got the mapping's watches, by reason.
-    pub fallbacks: BTreeMap<&'static str, u64>,
-    /// What all those fills' watches and checks counted for against the store's size.
-    watch_bytes: u64,
-    checks: u64,
-    checks_failed: u64,
-    checks_over_budget: u64,
-    pub pages_kept: u64,
-    pub pages_not_kept: u64,
-}
-
+/// A cache's side of the tap: it gives fills their dependencies, and checks pages that a change has matched.
 pub struct Tap {
-    ledger: Arc<Ledger>,
+    source: Source,
     analyzer: Mutex<Option<Arc<Analyzer>>>,
-    checking: bool,
-    report: Mutex<Report>,
+    recent: Arc<RecentChanges>,
+    guard: Mutex<BypassGuard>,
+    checker: Checker,
+    report: Arc<Mutex<Report>>,
 }
 
 /// A fill in flight.
-pub struct Listening {
-    recording: Recording,
+pub struct Recording {
+    /// `None` if the tap was away when the fill began.
+    recorder: Option<Recorder>,
     traceparent: HeaderValue,
 }
 
-/// What a finished fill depends on.
-pub struct Heard {
-    pub watches: Vec<Watch>,
-    pub checks: Checks,
-    /// The store's clock when the oldest transaction that it may have read through began.
-    pub oldest_snapshot: Option<u64>,
-}
-
 impl Tap {
-    pub fn start(
+    /// A tap whose relay runs in this process, as one of `tasks`. Checks connect to `database`.
+    pub(crate) fn relaying(
         listener: TcpListener,
+        relay: Relay,
+        recent: Arc<RecentChanges>,
         database: Opts,
         settings: Settings,
-        store: &Arc<Store>,
         tasks: &mut JoinSet<()>,
-    ) -> anyhow::Result<Arc<Self>> {
-        ensure!(
-            database.socket().is_none(),
-            "the tap reaches the database over TCP; give --database a host and a port"
-        );
-        let address = listener.local_addr()?;
-        if !address.ip().is_loopback() {
-            tracing::warn!("whoever reaches {address} reaches the database as if from this host; firewall it");
-        }
-        let (ledger, checking) = (Ledger::new(store.clock()), settings.rate > 0 && !settings.time.is_zero());
-        let tap = Arc::new(Self { ledger, analyzer: Mutex::default(), checking, report: Mutex::default() });
-        let upstream = (database.ip_or_hostname().trim_matches(['[', ']']).to_owned(), database.tcp_port());
-        tasks.spawn(relay::listen(listener, upstream, tap.ledger.clone()));
-        tasks.spawn(Checker::new(database, settings).run(tap.clone(), store.clone()));
-        tracing::info!("the tap is on {address}; point the application's database connections at it");
-        Ok(tap)
+    ) -> Arc<Self> {
+        let log = Arc::<EventLog>::default();
+        tasks.spawn(relay.serve(listener, log.clone(), std::future::pending::<()>()));
+        Self::new(Source::InProcess(log), recent, database, settings)
+    }
+
+    /// A tap whose relay is the process behind a control socket. One of `tasks` attaches whenever that is there.
+    pub(crate) async fn attached(
+        control: PathBuf,
+        recent: Arc<RecentChanges>,
+        database: Opts,
+        settings: Settings,
+        tasks: &mut JoinSet<()>,
+    ) -> Arc<Self> {
+        let (client, task) = Client::start(control).await;
+        tasks.spawn(task);
+        Self::new(Source::Separate(client), recent, database, settings)
+    }
+
+    fn new(source: Source, recent: Arc<RecentChanges>, database: Opts, settings: Settings) -> Arc<Self> {
+        let report = Arc::<Mutex<Report>>::default();
+        let checker = Checker::new(database, settings, report.clone());
+        Arc::new(Self { source, analyzer: Mutex::default(), recent, guard: Mutex::default(), checker, report })
     }
 
     /// Call before a fill's request is sent. Gives the request a `traceparent` if it has none.
-    pub fn listen(&self, request: &mut HeaderMap) -> Listening {
+    pub(crate) async fn record(&self, request: &mut HeaderMap) -> Recording {
         let traceparent = request.entry("traceparent").or_insert_with(|| {
             let value = format!("00-{:032x}-{:016x}-00", rand::random::<u128>() | 1, rand::random::<u64>() | 1);
             value.try_into().expect("hex digits make a header value")
         });
-        Listening { recording: self.ledger.record(), traceparent: traceparent.clone() }
+        Recording { traceparent: traceparent.clone(), recorder: self.source.record().await }
     }
 
     /// Call once the fill's response has ended.
-    pub fn finish(&self, listening: Listening, invalidator: &Invalidator, mapped: &Mapped) -> Heard {
-        let Listening { recording, traceparent } = listening;
+    pub(crate) async fn dependencies(
+        &self,
+        recording: Recording,
+        invalidator: &Invalidator,
+        mapped: &Mapped<'_>,
+        render: Render,
+    ) -> Dependencies {
+        let Recording { mut recorder, traceparent } = recording;
+        let window = match &mut recorder {
+            Some(recorder) => recorder.finish().await,
+            None => None,
+        };
         let (analyzer, trace) = (self.analyzer(invalidator), trace_id(traceparent.as_bytes()));
-        let recorded = recording.finish(mapped.mapping.connection_per_request, trace, &mapped.telling(&analyzer));
-        let derive = |statements: Vec<_>| mapped.derive(&analyzer, &statements, recorded.mixed);
-        let watched = recorded.statements.and_then(derive).unwrap_or_else(|why| {
-            self.fall_back(why);
-            mapped.watches().map(|(watch, _)| (watch, None)).collect()
-        });
-        let (watches, checks): (Vec<_>, Vec<_>) = watched.into_iter().unzip();
-        let checks = Checks::new(if self.checking { checks } else { Vec::new() });
-        let bytes = checks.size() + watches.iter().map(crate::store::watch_size).sum::<usize>();
-        self.count(|report| (report.fills, report.watch_bytes) = (report.fills + 1, report.watch_bytes + bytes as u64));
-        Heard { watches, checks, oldest_snapshot: recorded.oldest_snapshot }
+        let judge = Judge { mapped, render, trace, analyzer: &analyzer, recent: &self.recent, guard: &self.guard };
+        let (mut dependencies, fallback) = judge.judge(recorder.as_ref().zip(window));
+        if !self.checker.is_on() {
+            dependencies.checks = Checks::default();
+        }
+        let mut report = self.report.lock();
+        report.fills += 1;
+        fallback.into_iter().for_each(|why| report.fall_back(why));
+        dependencies
     }
 
+    /// Adds to the report what a fill's watches and checks count for against the store's size.
+    pub(crate) fn count_watch_bytes(&self, bytes: usize) {
+        self.report.lock().watch_bytes += bytes as u64;
+    }
+
+    /// Starts a round of checks. Call it once the changes that matched the round's pages are visible.
+    pub(crate) fn checks(&self) -> Round<'_> {
+        self.checker.round()
+    }
+
+    /// The counters as of now.
     pub fn report(&self) -> Report {
-        self.report.lock().clone()
-    }
-
-    fn count(&self, change: impl FnOnce(&mut Report)) {
-        change(&mut self.report.lock());
+        let mut report = self.report.lock().clone();
+        report.attached = self.source.is_attached();
+        report
     }
 
     /// Plans hold for one catalog, so a change of schema starts afresh.
@@ -153,19 +170,14 @@ impl Tap {
         current.take_if(|analyzer| !Arc::ptr_eq(analyzer.catalog(), &catalog));
         current.get_or_insert_with(|| Arc::new(Analyzer::new(catalog, invalidator.schemas().clone()))).clone()
     }
+}
 
-    fn fall_back(&self, why: Widening) {
-        let mut report = self.report.lock();
-        let fills = report.fallbacks.entry(why.0).or_default();
-        *fills += 1;
-        if fills.is_power_of_two() {
-            let cure = match why {
-                NO_READS => {
-                    "a page was rendered with no read through the tap; all of the application's reads must use it"
-                }
-                _ => "the tap could not follow a read, so the page watches all that its route does; see docs/tap.md",
-            };
-            tracing::warn!(reason = why.0, fills, "{cure}");
-        }
+/// Runs a relay with no cache in its process, for any caches that attach to `control`. After `stop` it takes no more
+/// connections, and returns once the last has ended.
+pub(crate) async fn serve_separately(relay: Relay, listener: TcpListener, control: ControlSocket, stop: impl Future) {
+    let caches = Arc::<Caches>::default();
+    tokio::select! {
+        () = relay.serve(listener, caches.clone(), stop) => {}
+        never = control.serve(caches) => match never {},
     }
 }

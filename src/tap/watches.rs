@@ -1,101 +1,144 @@
-//! A fill's reads, less what the mapping shows unused, plus what the tap cannot see.
+//! A fill's watches: its reads, less what the mapping shows unused, plus what the tap cannot see.
 
-use std::{collections::BTreeSet, sync::Arc};
+use std::{
+    collections::BTreeSet,
+    hash::{BuildHasher, RandomState},
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
 
 use foldhash::HashSet;
 use mapping::{
-    Mapping, Parameters, Route, Via, Watch, Widening,
+    Mapping, Name, Operand, Parameters, Route, Via, Watch,
     sql::{Analysis, Analyzer, Read},
 };
 
-use super::statement::{Parameter, Query, Statement};
-
-/// A watch, and the statement that can tell whether a change that matches it mattered.
-pub type Watched = (Watch, Option<Arc<Statement>>);
-
-pub const NO_READS: Widening = Widening("tap-no-reads");
+use super::{attribution::Attributed, event::Observed, report::Fallback};
+use crate::statement::Statement;
 
 /// What the mapping says of one page.
 pub struct Mapped<'a> {
+    /// The whole mapping.
     pub mapping: &'a Mapping,
+    /// The page's route.
     pub route: &'a Route,
+    /// Whether the page is for one visitor with a session.
     pub personal: bool,
+    /// The values of the route's parameters in the page's URL.
     pub parameters: &'a Parameters,
 }
 
+/// One watch of a page, and what is known of the read behind it.
+pub struct Watched {
+    pub watch: Watch,
+    /// The statement that can tell whether a change that matches the watch mattered.
+    pub check: Option<Arc<Statement>>,
+    /// See [`Observed::snapshot`].
+    pub snapshot: Option<Duration>,
+}
+
 impl Mapped<'_> {
+    /// The page's watches by the mapping alone, each with the way that its data reaches the page.
     pub fn watches(&self) -> impl Iterator<Item = (Watch, Via)> {
         self.route.dependencies(self.personal).map(|dependency| (dependency.bind(self.parameters), dependency.via))
     }
 
-    /// Picks the statements that ask for the rows that the page's URL names.
-    pub fn telling(&self, analyzer: &Analyzer) -> impl Fn(&Statement) -> bool {
-        let asked = if self.personal { Vec::new() } else { self.route.asked_by(self.parameters) };
-        move |statement| {
-            let is_asked =
-                |read: &Read| asked.iter().any(|own| own.table == read.table && read.rows.asks_for(&own.rows));
-            !asked.is_empty()
-                && self.may_name(&statement.query)
-                && analyze(analyzer, &statement.query).reads.iter().any(is_asked)
-        }
+    /// A hash that the fills of one page share. Its key is secret, so no visitor can make two pages collide.
+    pub(super) fn hash(&self) -> u64 {
+        static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+        KEY.hash_one((self.route.route.as_str(), self.parameters, self.personal))
     }
 
-    /// Spares most statements a second analysis.
-    fn may_name(&self, query: &Query) -> bool {
-        let sql = String::from_utf8_lossy(&query.sql);
-        query.parameters.is_some() || self.parameters.values().any(|value| sql.contains(value))
+    /// The rows that the page's URL names, and that every page of the route asks for.
+    pub(super) fn named_rows(&self) -> NamedRows<'_> {
+        let rows = if self.personal { Vec::new() } else { self.route.asked_by(self.parameters) };
+        NamedRows { rows, parameters: self.parameters }
     }
 
-    /// `mixed` is whether the statements may include those of other requests.
-    pub fn derive(
-        &self,
-        analyzer: &Analyzer,
-        statements: &[Arc<Statement>],
-        mixed: bool,
-    ) -> Result<Vec<Watched>, Widening> {
+    /// The page's watches by the statements that it may have made.
+    pub(super) fn narrow(&self, analyzer: &Analyzer, attributed: &Attributed) -> Result<Vec<Watched>, Fallback> {
         let mapped: Vec<_> = self.watches().collect();
         // Only anonymous visitors' pages were probed for what they leave unused.
         let unused = if self.personal { Vec::new() } else { self.route.unused_by(self.parameters) };
         let is_anothers = |read: &Read| {
-            mixed && self.mapping.tables.contains_key(&read.table) && !mapped.iter().any(|(w, _)| w.table == read.table)
+            let is_known = self.mapping.tables.contains_key(&read.table);
+            attributed.mixed && is_known && !mapped.iter().any(|(watch, _)| watch.table == read.table)
         };
         let (mut watches, mut tables, mut seen) = (Vec::new(), BTreeSet::new(), HashSet::default());
-        for statement in statements {
-            let Statement { query, result, found_rows } = &**statement;
-            if !seen.insert((query, result.get().map(|outcome| outcome.digest), found_rows.get())) {
+        for observed in &attributed.statements {
+            let (Statement { query, result, found_rows }, snapshot) = (&*observed.statement, observed.snapshot);
+            if !seen.insert((query, result.get().map(|outcome| outcome.digest), found_rows.get(), snapshot)) {
                 continue;
             }
-            let analysis = analyze(analyzer, query);
-            analysis.opaque.map_or(Ok(()), Err)?;
-            let check = can_check(statement, &analysis).then(|| statement.clone());
+            let analysis = observed.analysis(analyzer);
+            analysis.opaque.map_or(Ok(()), |why| Err(Fallback::Opaque(why)))?;
+            let check = can_check(&observed.statement, &analysis).then(|| observed.statement.clone());
             let own = analysis.reads.iter().filter(|read| !is_anothers(read));
             let pruned: BTreeSet<_> = own.flat_map(|read| read.watches(&unused)).collect();
-            watches.extend(pruned.into_iter().map(|watch| (watch, check.clone())));
-            tables.extend(analysis.reads.into_iter().map(|read| read.table));
+            watches.extend(pruned.into_iter().map(|watch| Watched { watch, check: check.clone(), snapshot }));
+            tables.extend(analysis.reads.iter().map(|read| read.table.clone()));
         }
         if tables.is_empty() && mapped.iter().any(|(_, via)| *via == Via::Query) {
-            return Err(NO_READS);
+            return Err(Fallback::NoReads);
         }
         let unseen = mapped.into_iter().filter(|(watch, via)| *via != Via::Query || !tables.contains(&watch.table));
-        watches.extend(unseen.map(|(watch, _)| (watch, None)));
+        watches.extend(unseen.map(|(watch, _)| Watched { watch, check: None, snapshot: None }));
         Ok(watches)
     }
 }
 
-fn analyze(analyzer: &Analyzer, query: &Query) -> Analysis {
-    let parameters: Vec<_> = query.parameters.iter().flatten().map(Parameter::literal).collect();
-    analyzer.analyze(&query.session.schema, &String::from_utf8_lossy(&query.sql), &parameters)
+/// The rows that a page's URL names.
+pub struct NamedRows<'a> {
+    rows: Vec<Watch>,
+    parameters: &'a Parameters,
+}
+
+impl NamedRows<'_> {
+    /// Whether a statement asks for one of them, and for no other row.
+    pub fn are_asked_by(&self, observed: &Observed, analyzer: &Analyzer) -> bool {
+        let query = &observed.statement.query;
+        // Most statements of other requests are never analysed, since they lack the values.
+        let has_value = || {
+            let sql = String::from_utf8_lossy(&query.sql);
+            query.parameters.is_some() || self.parameters.values().any(|value| sql.contains(value))
+        };
+        let asks = |read: &Read| self.rows.iter().any(|own| own.table == read.table && read.rows.asks_for(&own.rows));
+        !self.rows.is_empty() && has_value() && observed.analysis(analyzer).reads.iter().any(asks)
+    }
+
+    /// Whether there are such rows, and no statement names one in any spelling, such as `7` for `/item/007`.
+    pub fn are_missing_from(&self, statements: &[Arc<Observed>], analyzer: &Analyzer) -> bool {
+        let names_one = |observed: &Arc<Observed>| {
+            observed.analysis(analyzer).reads.iter().any(|read| self.rows.iter().any(|own| may_name(read, own)))
+        };
+        !self.rows.is_empty() && !statements.iter().any(names_one)
+    }
+}
+
+/// Whether a read compares a column of `own` with a value that may be the same as `own` has.
+fn may_name(read: &Read, own: &Watch) -> bool {
+    let differ = |a: &Operand, b: &Operand| match (a, b) {
+        (Operand::Literal(a), Operand::Literal(b)) => a.equals(b) == Some(false),
+        _ => false,
+    };
+    let is_compared = |column: &Name, value: &Operand| {
+        let compared = read.rows.leaves().into_iter().filter(|(other, _)| *other == column);
+        compared.flat_map(|(_, others)| others).any(|other| !differ(value, other))
+    };
+    read.table == own.table
+        && own.rows.leaves().into_iter().any(|(column, values)| values.iter().any(|value| is_compared(column, value)))
 }
 
 fn can_check(statement: &Statement, analysis: &Analysis) -> bool {
     let Statement { query, result, found_rows } = statement;
     let counts = || query.sql.windows(19).any(|word| word.eq_ignore_ascii_case(b"SQL_CALC_FOUND_ROWS"));
     // In some character sets a backslash or backtick can be half of a letter, and the server would then read another statement.
-    let unambiguous = query.sql.is_ascii() || !query.sql.iter().any(|byte| matches!(byte, b'\\' | b'`'));
+    let unambiguous =
+        query.session.utf8 || query.sql.is_ascii() || !query.sql.iter().any(|byte| matches!(byte, b'\\' | b'`'));
     analysis.repeatable
         && unambiguous
         && !query.session.private
         && result.get().is_some()
-        && !query.parameters.iter().flatten().any(|parameter| *parameter == Parameter::Other)
+        && query.parameters.iter().flatten().all(|parameter| parameter.can_be_sent_again())
         && (found_rows.get().is_some() || !counts())
 }

@@ -29,30 +29,6 @@ const MAX_OPERATORS: usize = 600;
 /// The shape cache starts afresh when its keys reach this many bytes.
 const MAX_SHAPE_BYTES: usize = 4 << 20;
 
-/// Why a statement may read tables that its analysis does not name.
-#[derive(Clone, Copy, Debug)]
-enum Opaque {
-    /// It does not parse, is too large, or is of a kind that the planner does not follow.
-    UnreadSql,
-    /// It calls a function that is not known to be built in.
-    StoredFunction,
-    /// It names a table that is not in the catalog.
-    UnknownTable,
-    /// It names a view whose definition is hidden or cannot be followed.
-    UnreadView,
-}
-
-impl From<Opaque> for Widening {
-    fn from(opaque: Opaque) -> Self {
-        Self(match opaque {
-            Opaque::UnreadSql => "unread-sql",
-            Opaque::StoredFunction => "stored-function",
-            Opaque::UnknownTable => "unknown-table",
-            Opaque::UnreadView => "unread-view",
-        })
-    }
-}
-
 /// Which conditions of a statement go into its row filters, besides equalities with whole numbers and ASCII text.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Detail {
@@ -136,7 +112,7 @@ impl Analyzer {
     /// Like [`Self::analyze`], with narrower row filters.
     pub fn analyze_in(&self, detail: Detail, schema: &str, sql: &str, parameters: &[Literal]) -> Analysis {
         let Some(shapes) = (sql.len() <= MAX_TEXT).then(|| Shape::split(sql, parameters)).flatten() else {
-            return Analysis { opaque: Some(Opaque::UnreadSql.into()), ..Analysis::default() };
+            return Analysis { opaque: Some(Widening::UNREAD_SQL), ..Analysis::default() };
         };
         // A versioned comment is read here as if it ran, though the server may skip it and any condition in it.
         let certain = !sql.contains("/*!");
@@ -144,7 +120,7 @@ impl Analyzer {
         for shape in &shapes {
             let plan = self.plan(schema, shape);
             analysis.repeatable &= !plan.volatile && plan.opaque.is_none();
-            analysis.opaque = analysis.opaque.or(plan.opaque.map(Widening::from));
+            analysis.opaque = analysis.opaque.or(plan.opaque);
             let binder = Binder { literals: if certain { &shape.literals } else { &[] }, detail };
             analysis.reads.extend(plan.sources.iter().map(|source| Read {
                 table: source.table.clone(),
@@ -188,7 +164,7 @@ impl Analyzer {
         if !reads {
             return plan;
         }
-        plan.opaque = Some(Opaque::UnreadSql);
+        plan.opaque = Some(Widening::UNREAD_SQL);
         for table in words.iter().map(|word| self.schemas.table(schema, word)) {
             if let Some(columns) = self.catalog.tables.get(&table) {
                 plan.sources.push(Source::new(table, columns.iter().cloned()));

@@ -2,11 +2,17 @@
 //!
 //! Texts whose folded forms differ are different under all of those collations. Equal forms prove nothing.
 
+use std::{collections::HashMap, sync::LazyLock};
+
 /// Groups of lower-case characters that some folding collation holds to be equal. The first stands for its group.
 /// `latin1_swedish_ci` is why `ü` goes with `y`, and `å`, `ä` and `ö` with brackets.
 const GROUPS: &str = "aàáâãäåāăą[\\ cçćĉċč dď eèéêëēĕėęě gĝğġģ hĥ iìíîïĩīĭį jĵ kķ lĺļľ nñńņň oòóôõöōŏő] rŕŗř sśŝşšș \
     tţťț uùúûüũūŭůűųyýÿ wŵ zźżž её ий ії є αά εέ ηή ιί οό σς υύ ωώ あぁ いぃ うぅゔ えぇ おぉ かがゕ きぎ くぐ けげゖ こご さざ \
     しじ すず せぜ そぞ ただ ちぢ つっづ てで とど はばぱ ひびぴ ふぶぷ へべぺ ほぼぽ やゃ ゆゅ よょ わゎ";
+
+/// Each character of [`GROUPS`], with the first of its group.
+static FIRSTS: LazyLock<HashMap<char, char>> =
+    LazyLock::new(|| GROUPS.split(' ').flat_map(|group| group.chars().zip(group.chars().take(1).cycle())).collect());
 
 /// How far each katakana is from the hiragana of the same sound.
 const KATAKANA_OFFSET: u32 = 0x60;
@@ -24,9 +30,8 @@ pub(super) fn fold(character: char) -> Option<char> {
         'À'..='ї' if character.to_lowercase().len() == 1 => character.to_lowercase().next()?,
         _ => return None,
     };
-    let group = GROUPS.split(' ').find(|group| group.contains(lower));
     let stands_alone = matches!(lower, 'α'..='ω' | 'а'..='я' | 'ぁ'..='ゖ');
-    group.and_then(|group| group.chars().next()).or(stands_alone.then_some(lower))
+    FIRSTS.get(&lower).copied().or(stands_alone.then_some(lower))
 }
 
 /// The folded form of a text, as far as it is known.

@@ -15,7 +15,7 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-pub use self::ports::bind;
+pub use self::ports::{bind, raise_open_files};
 use self::{connection::Connection, service::Requests, socket::Socket};
 use crate::{message::forwarded::Peer, request::Handler, stall::unless_stalled};
 

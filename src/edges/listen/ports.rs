@@ -36,12 +36,17 @@ pub async fn bind(setting: &'static str, address: &str) -> Result<TcpListener, C
     bound.await.map_err(|cause| CannotListen { setting, address: address.into(), cause })
 }
 
-/// Raises the limit on open files as far as it goes, and gives the number of connections that fit in it: each may
-/// need another to the origin.
-pub fn connections_that_fit(wanted: usize) -> usize {
+/// Raises the limit on open files as far as it goes, and gives it.
+pub fn raise_open_files() -> u64 {
     let most = getrlimit(Resource::Nofile).maximum;
     let _ = setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most });
-    let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+    getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
+}
+
+/// Raises the limit on open files, and gives the number of connections that fit in it: each may
+/// need another to the origin.
+pub fn connections_that_fit(wanted: usize) -> usize {
+    let files = raise_open_files();
     let fit = ((files - (2 * MOST_MIRRORS).min(files / 2)) / 2).min(Semaphore::MAX_PERMITS as u64) as usize;
     if fit < wanted {
         tracing::warn!("only {files} files may be open, which is enough for {fit} connections; raise `ulimit -n`");

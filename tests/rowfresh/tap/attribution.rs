@@ -1,13 +1,9 @@
-use mysql_async::{Conn, prelude::Queryable};
+use mysql_async::Conn;
 use serde_json::json;
 
-use super::{NO_CHECKS, Site};
+use super::{NO_CHECKS, Site, rename};
 
 const FIRST: &str = "SELECT name, views FROM item WHERE id = 1";
-
-fn rename(id: u32) -> String {
-    format!("UPDATE item SET name = CONCAT(name, '+') WHERE id = {id}")
-}
 
 #[tokio::test]
 async fn a_page_watches_the_rows_that_it_read_and_the_columns_that_it_uses() {
@@ -20,6 +16,43 @@ async fn a_page_watches_the_rows_that_it_read_and_the_columns_that_it_uses() {
         assert!(!site.survives(page, &rename(1)).await, "{page}");
     }
     assert_eq!(site.get(FIRST).await.0, "n1+++");
+}
+
+#[tokio::test]
+async fn a_whole_number_that_is_bound_as_a_double_keeps_its_row_filter() {
+    let site = Site::start("tap_double", NO_CHECKS, &[]).await;
+    let page = "SELECT name FROM item WHERE id = ? /* DOUBLE */";
+    assert!(site.survives(page, &rename(2)).await);
+    assert!(!site.survives(page, &rename(1)).await);
+}
+
+#[tokio::test]
+async fn a_page_watches_the_rows_behind_an_or_that_follows_binary() {
+    let site = Site::start("tap_binary", NO_CHECKS, &[]).await;
+    let page = "SELECT name FROM item WHERE id = 1 AND BINARY name = 'n1' OR price = 2";
+    assert!(site.survives(page, &rename(3)).await);
+    assert!(!site.survives(page, &rename(2)).await);
+}
+
+#[tokio::test]
+async fn a_page_watches_the_range_or_the_pattern_that_it_read() {
+    let site = Site::start("tap_ranges", NO_CHECKS, &[]).await;
+    for condition in ["id BETWEEN 50 AND 59", "name LIKE BINARY 'n5%' AND price < 100"] {
+        let page = format!("SELECT name FROM item WHERE {condition}");
+        assert!(site.survives(&page, &rename(60)).await, "{page}");
+        assert!(!site.survives(&page, &rename(55)).await, "{page}");
+    }
+}
+
+#[tokio::test]
+async fn text_beyond_ascii_narrows_once_the_connection_has_named_utf8() {
+    let site = Site::start("tap_unicode", NO_CHECKS, &[]).await;
+    site.write("UPDATE item SET name = 'ёлка' WHERE id = 1").await;
+    for (names, narrows) in [("SET NAMES utf8mb4|", true), ("", false)] {
+        let page = format!("{names}SELECT price FROM item WHERE name = 'ЁЛКА'");
+        assert_eq!(site.survives(&page, &rename(2)).await, narrows);
+        assert!(!site.survives(&page, "UPDATE item SET price = price + 1 WHERE id = 1").await);
+    }
 }
 
 #[tokio::test]
@@ -54,20 +87,6 @@ async fn overlapping_fills_share_their_reads_unless_a_traceparent_tells_them_apa
         assert!(!site.survives(&slow, &rename(1)).await);
         assert!(!site.survives("SELECT name FROM item WHERE id = 9", &rename(9)).await);
     }
-}
-
-#[tokio::test]
-async fn a_page_read_through_an_older_snapshot_is_not_stored() {
-    let site = Site::start("tap_snapshot", "", &[]).await;
-    let mut pooled = Conn::new(site.tapped.clone()).await.unwrap();
-    pooled.query_drop("SET autocommit = 0").await.unwrap();
-    pooled.query_drop("SELECT 1 FROM item WHERE id = 7").await.unwrap();
-    site.write(&rename(1)).await;
-    // Once this is stored, the write is visible to every new snapshot.
-    site.store("SELECT name FROM item WHERE id = 1 /* fresh */").await;
-    *site.app.pooled.lock() = Some(pooled);
-    assert_eq!(site.get(FIRST).await, ("n1", "overtaken"));
-    assert_eq!(site.get(FIRST).await.0, "n1+");
 }
 
 #[tokio::test]

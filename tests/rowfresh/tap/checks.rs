@@ -1,17 +1,21 @@
-use super::{NO_CHECKS, Site};
+use std::process::Command;
+
+use mysql_async::{Conn, prelude::Queryable};
+use serde_json::json;
+
+use super::{AMPLE, NO_CHECKS, Site, output_of};
+use crate::rig::DATABASE;
 
 const CHEAPEST: &str = "SELECT name FROM item WHERE id < 50 ORDER BY price LIMIT 2";
 const FAR_OFF: &str = "UPDATE item SET price = price + 1 WHERE id = 40";
-/// A budget that a loaded machine does not use up.
-const AMPLE: &str = "[checks]\ntime = '60s'";
 
 #[tokio::test]
 async fn a_page_stays_while_the_result_of_its_matched_query_does() {
     let site = Site::start("tap_check", AMPLE, &[]).await;
     let typed = "SELECT name, price, NULL, 1.5, 2e0, CAST(7 AS UNSIGNED), DATE '2020-01-02', TIME '-1:2:3.5', \
-        TIMESTAMP '2020-01-02 03:04:05', REPEAT('x', 300), REPEAT('y', 70000) FROM item WHERE id >= ? AND id < 3";
-    let zoned = "SET time_zone = '+05:00'|SET NAMES latin1|SELECT FROM_UNIXTIME(price) FROM item WHERE id < 3";
-    for page in [CHEAPEST, typed, &typed.replace('?', "1"), zoned] {
+        TIMESTAMP '2020-01-02 03:04:05', REPEAT('x', 300), REPEAT('y', 70000) FROM item WHERE id >= ? AND id + 0 < 3";
+    let zoned = "SET time_zone = '+05:00'|SET NAMES latin1|SELECT FROM_UNIXTIME(price) FROM item WHERE id + 0 < 3";
+    for page in [CHEAPEST, typed, &typed.replace('?', "1"), &format!("{typed} /* DOUBLE */"), zoned] {
         assert!(site.survives(page, FAR_OFF).await, "{page}: {}", site.status().await);
         assert!(!site.survives(page, "UPDATE item SET price = price + 1, name = CONCAT(name, '+') WHERE id = 1").await);
     }
@@ -38,6 +42,50 @@ async fn a_query_that_is_not_plain_is_never_asked_again() {
 }
 
 #[tokio::test]
+async fn a_check_speaks_the_collation_that_its_client_logged_in_with() {
+    let site = Site::start("tap_collation", AMPLE, &[]).await;
+    let (port, user, password) = (site.tapped.tcp_port(), testkit::USER, testkit::PASSWORD);
+    site.write("UPDATE item SET name = 'é' WHERE id = 2").await;
+    // utf8mb4_unicode_ci, latin1_german2_ci, MySQL 8's default, and one that no server has.
+    for collation in [224, 31, 255, 190] {
+        let mut client = Command::new("/usr/bin/python3");
+        client.arg("-c").arg(format!(
+            "import pymysql, types
+pymysql.connections.charset_by_name = lambda _: types.SimpleNamespace(id={collation}, encoding='latin1')
+c = pymysql.connect(host='127.0.0.1', port={port}, user='{user}', password='{password}', database='tap_collation')
+c.cursor().execute('{CHEAPEST}')"
+        ));
+        let page = super::read(1, &collation.to_string());
+        site.store(CHEAPEST).await;
+        site.during_fill(&page, output_of(client)).await;
+        assert!(site.survives(&page, FAR_OFF).await, "{collation}: {}", site.status().await);
+    }
+    assert_eq!(site.status().await["tap"]["checks_failed"], 0);
+}
+
+#[tokio::test]
+async fn a_check_that_fails_drops_its_page_and_says_why() {
+    let site = Site::start("tap_failed", AMPLE, &[]).await;
+    let page = "SELECT name FROM item WHERE id = (SELECT id FROM item WHERE price = 1)";
+    site.store(page).await;
+    site.write("UPDATE item SET price = 1 WHERE id = 2").await;
+    let status = site.status().await;
+    assert_eq!(status["store"]["pages"], 0);
+    assert_eq!(status["tap"]["check_failures"], json!({"error 1242": 1}));
+}
+
+#[tokio::test]
+async fn a_check_outlives_the_loss_of_its_idle_connection() {
+    let site = Site::start("tap_idle", AMPLE, &[]).await;
+    let page = format!("SET NAMES utf8mb4|{CHEAPEST}");
+    assert!(site.survives(&page, FAR_OFF).await);
+    // The checks' connection is the newest that is still open.
+    let newest = "SELECT MAX(id) FROM information_schema.processlist WHERE db = 'tap_idle' AND command = 'Sleep'";
+    let _ = DATABASE.try_sql(&format!("KILL {}", DATABASE.sql(newest)));
+    assert!(site.survives(&page, FAR_OFF).await);
+}
+
+#[tokio::test]
 async fn checks_can_be_turned_off() {
     let site = Site::start("tap_off", NO_CHECKS, &[]).await;
     assert!(!site.survives(CHEAPEST, FAR_OFF).await);
@@ -45,7 +93,6 @@ async fn checks_can_be_turned_off() {
 
 #[tokio::test]
 async fn a_page_in_doubt_is_not_served() {
-    use mysql_async::{Conn, prelude::Queryable};
     let site = Site::start("tap_doubt", AMPLE, &[]).await;
     let page = "SELECT item.name FROM item, shop WHERE id = 1";
     site.store(page).await;

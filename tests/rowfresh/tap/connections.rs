@@ -4,32 +4,20 @@ use std::time::Duration;
 
 use mysql_async::{Compression, Conn, OptsBuilder, SslOpts, prelude::Queryable};
 use serde_json::json;
-use testkit::MariaDb;
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::TcpStream,
 };
 
-use super::{NO_CHECKS, Site};
+use super::{NO_CHECKS, Site, read, rename, tls::Certificate};
 use crate::rig::DATABASE;
-
-fn read(id: u32, tag: &str) -> String {
-    format!("SELECT name FROM item WHERE id = {id} /* {tag} */")
-}
-
-fn rename(id: u32) -> String {
-    format!("UPDATE item SET name = CONCAT(name, '+') WHERE id = {id}")
-}
 
 #[tokio::test]
 async fn encrypted_and_compressed_connections_work_and_fills_that_overlap_them_get_the_mappings_watches() {
-    let (files, made) = (tempfile::tempdir().unwrap(), rcgen::generate_simple_self_signed([]).unwrap());
-    let flags = [("cert", made.cert.pem()), ("key", made.signing_key.serialize_pem())].map(|(name, pem)| {
-        std::fs::write(files.path().join(name), pem).unwrap();
-        format!("--ssl-{name}={}", files.path().join(name).display())
-    });
-    let database = MariaDb::start_with(&[&flags[0], &flags[1]]);
-    let site = Site::start_on(&database, "tap_unread", NO_CHECKS, &[], false).await;
+    let certificate = Certificate::new();
+    let database = certificate.database();
+    let settings = format!("{NO_CHECKS}\n[tap_tls]\npassthrough = true");
+    let site = Site::start_on(&database, "tap_unread", &settings, &[], false).await;
     let options = OptsBuilder::from_opts(site.tapped.clone());
     let encrypted = options.clone().ssl_opts(SslOpts::default().with_danger_accept_invalid_certs(true));
     for (options, why) in [(encrypted, "tap-tls"), (options.compression(Compression::fast()), "tap-compression")] {

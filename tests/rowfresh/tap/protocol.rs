@@ -3,31 +3,21 @@ use std::{process::Command, sync::Arc};
 use mysql_async::{Conn, OptsBuilder, prelude::Queryable};
 use parking_lot::Mutex;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
-use rowfresh::tap::{Ledger, Observer};
-use serde_json::json;
+use rowfresh::tap::Observer;
+use testkit::{Database, Flavor};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt},
     net::{TcpListener, TcpStream},
 };
 
-use super::{NO_CHECKS, Site};
-
-/// Runs a client during a fill. The page must then watch item 77, which the client reads, and not item 78.
-async fn is_followed(site: &Site, name: &str, client: impl Future<Output = ()>) {
-    let page = format!("SELECT name FROM item WHERE id = 1 /* {name} */");
-    site.store("SELECT name FROM item WHERE id = 77").await;
-    site.during_fill(&page, client).await;
-    assert_eq!(site.status().await["tap"]["fallbacks"], json!({}), "{name}");
-    assert!(site.survives(&page, "UPDATE item SET price = price + 1 WHERE id = 78").await, "{name}");
-    assert!(!site.survives(&page, "UPDATE item SET price = price + 1 WHERE id = 77").await, "{name}");
-}
+use super::{NO_CHECKS, Site, output_of};
 
 #[tokio::test]
 async fn sqlx_and_the_command_line_client_are_followed() {
     let site = Site::start("tap_clients", NO_CHECKS, &[]).await;
     let port = site.tapped.tcp_port();
     let url = format!("mysql://{}:{}@127.0.0.1:{port}/tap_clients", testkit::USER, testkit::PASSWORD);
-    is_followed(&site, "sqlx", async {
+    site.follows("sqlx", async {
         let pool = sqlx::MySqlPool::connect(&url).await.unwrap();
         let query = sqlx::query_scalar::<_, String>("SELECT name FROM item WHERE price > ? AND id = ? AND name = ?");
         assert_eq!(query.bind(0.5).bind(77).bind("n77").fetch_one(&pool).await.unwrap(), "n77");
@@ -39,7 +29,7 @@ async fn sqlx_and_the_command_line_client_are_followed() {
     client
         .env("MYSQL_PWD", testkit::PASSWORD)
         .args(["-e", "USE tap_clients; SELECT id FROM item WHERE id = 77 AND price"]);
-    is_followed(&site, "mariadb", async {
+    site.follows("mariadb", async {
         let output = tokio::task::spawn_blocking(move || client.output().unwrap()).await.unwrap();
         assert_eq!(output.stdout, b"77\n", "{output:?}");
     })
@@ -87,7 +77,7 @@ async fn php_python_and_jdbc_drivers_are_followed() {
         ("JDBC, emulated", "java", jar, java(false)),
         ("JDBC", "java", jar, java(true)),
     ] {
-        is_followed(&site, name, async {
+        site.follows(name, async {
             let run = move || Command::new(program).args([flag, &script]).output().unwrap();
             let output = tokio::task::spawn_blocking(run).await.unwrap();
             assert_eq!(output.stdout.trim_ascii(), b"77", "{name}: {output:?}");
@@ -97,10 +87,20 @@ async fn php_python_and_jdbc_drivers_are_followed() {
 }
 
 #[tokio::test]
+async fn statements_with_query_attributes_are_followed() {
+    let database = Database::start_flavor(Flavor::MySql, &[]);
+    let site = Site::start_on(&database, "tap_attributes", NO_CHECKS, &[], false).await;
+    let script = "query_attributes tenant acme region north;\nSELECT id FROM item WHERE id = 77 AND price;";
+    let mut client = super::tls::client(&database, &site, script);
+    client.arg("--commands");
+    site.follows("attributes", async { assert_eq!(output_of(client).await, "77") }).await;
+}
+
+#[tokio::test]
 async fn errors_multi_statements_and_large_rows_leave_a_connection_readable() {
     let site = Site::start("tap_large", NO_CHECKS, &[]).await;
     let options = OptsBuilder::from_opts(site.tapped.clone()).max_allowed_packet(Some(1 << 26));
-    is_followed(&site, "large", async {
+    site.follows("large", async {
         let mut connection = Conn::new(options).await.unwrap();
         assert!(connection.query_drop("SELECT nothing FROM item WHERE id = 1").await.is_err());
         assert!(connection.prep("SELECT nothing").await.is_err());
@@ -146,10 +146,11 @@ async fn conversation(site: &Site) -> Vec<(bool, Vec<u8>)> {
 }
 
 #[tokio::test]
+#[expect(deprecated, reason = "the ledger is the public way to an observer")]
 async fn the_observer_is_unmoved_by_how_bytes_are_cut_and_survives_any_damage() {
     let pieces = conversation(&Site::start("tap_fuzz", "", &[]).await).await;
     let observe = |pieces: &[(bool, Vec<u8>)], cut: usize| {
-        let ledger = Ledger::new(Arc::default());
+        let ledger = rowfresh::tap::Ledger::new(Arc::default());
         let (recording, mut observer) = (ledger.record(), Observer::new(ledger.connection()));
         for (from_client, bytes) in pieces {
             let feed = if *from_client { Observer::client_sent } else { Observer::server_sent };

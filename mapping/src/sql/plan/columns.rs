@@ -5,7 +5,10 @@ use std::{collections::BTreeSet, ops::ControlFlow};
 use sqlparser::ast::{Expr, Query, Visit, Visitor};
 
 use super::{Entry, Planner, Source, Unread, parts, path};
-use crate::sql::{Opaque, condition::Column, functions};
+use crate::{
+    Widening,
+    sql::{condition::Column, functions},
+};
 
 impl Planner<'_> {
     /// The columns among `entries` that a name may mean.
@@ -88,7 +91,7 @@ impl Visitor for Walk<'_, '_> {
                 let name = parts(&function.name).join(".");
                 planner.plan.volatile |= !functions::is_pure(&name);
                 if !functions::is_built_in(&name) {
-                    planner.plan.opaque = Some(Opaque::StoredFunction);
+                    planner.plan.opaque = Some(Widening::STORED_FUNCTION);
                 }
             }
             // Relevance depends on the words of every row, whatever the WHERE says.

@@ -5,7 +5,7 @@ use std::ops::Range;
 use sqlparser::ast::{JoinConstraint, JoinOperator, TableFactor, TableWithJoins};
 
 use super::{Entry, Planner, Source, Unread, lower, parts};
-use crate::sql::{Opaque, shape::Shape};
+use crate::{Widening, sql::shape::Shape};
 
 /// How deep views may nest, and how many tables one statement may mention through them.
 const MAX_VIEWS: usize = 8;
@@ -69,13 +69,13 @@ impl Planner<'_> {
         }
         if let Some(view) = self.catalog.views.get(&table) {
             if self.view(view).is_err() {
-                self.plan.opaque = Some(Opaque::UnreadView);
+                self.plan.opaque = Some(Widening::UNREAD_VIEW);
             }
         } else if self.catalog.tables.contains_key(&table) {
             self.plan.sources.push(Source::new(table, []));
             return Ok(Some(self.plan.sources.len() - 1));
         } else {
-            self.plan.opaque = Some(Opaque::UnknownTable);
+            self.plan.opaque = Some(Widening::UNKNOWN_TABLE);
         }
         Ok(None)
     }

@@ -15,12 +15,11 @@ use sqlparser::{
 };
 
 use super::{
-    Opaque,
     condition::{self, Clause, Condition},
     functions, operators,
     shape::{Shape, position, slot},
 };
-use crate::{Catalog, Name, Schemas};
+use crate::{Catalog, Name, Schemas, Widening};
 
 /// One mention of a table.
 #[derive(Debug)]
@@ -44,7 +43,7 @@ pub(super) struct Plan {
     pub sources: Vec<Source>,
     /// Whether running it twice on the same data may give two results, or has an effect.
     pub volatile: bool,
-    pub opaque: Option<Opaque>,
+    pub opaque: Option<Widening>,
 }
 
 /// A name in a FROM clause. A view, CTE or derived table has no source: its own SELECT accounts for its reads.

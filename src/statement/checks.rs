@@ -7,7 +7,7 @@ use std::sync::{
 
 use mapping::{Change, Watch};
 
-use crate::statement::Statement;
+use super::Statement;
 
 /// For each of a page's watches, the statement that it came from, if that can be asked again.
 #[derive(Debug, Default)]
@@ -36,7 +36,7 @@ impl Checks {
     }
 
     /// Puts the page in doubt and gives the statements to ask, if every watch that the change matches has one.
-    pub(super) fn begin_doubt(&self, watches: &[Watch], change: &Change) -> Option<Vec<Arc<Statement>>> {
+    pub(crate) fn begin_doubt(&self, watches: &[Watch], change: &Change) -> Option<Vec<Arc<Statement>>> {
         if self.statements.is_empty() || !matches!(change, Change::Row(_)) {
             return None;
         }
@@ -46,7 +46,8 @@ impl Checks {
         Some(statements)
     }
 
-    pub(super) fn end_doubt(&self) {
+    /// Ends one doubt, in the page's favour.
+    pub(crate) fn end_doubt(&self) {
         self.doubts.fetch_sub(1, SeqCst);
     }
 }

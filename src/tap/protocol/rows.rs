@@ -3,18 +3,21 @@
 use mysql_async::{Row, Value};
 use sha2::{Digest as _, Sha256};
 
-use super::{prepared::integer_width, statement::Digest};
+use super::parameters::integer_width;
+use crate::statement::Digest;
 
 /// Digests rows, for the tap and for a check alike.
 #[derive(Default)]
 pub struct Rows(Sha256);
 
 impl Rows {
+    /// Adds the next row.
     pub fn push(&mut self, row: &[u8]) {
         self.0.update((row.len() as u64).to_le_bytes());
         self.0.update(row);
     }
 
+    /// The digest of all the rows.
     pub fn digest(self) -> Digest {
         self.0.finalize().into()
     }
@@ -52,7 +55,7 @@ pub fn binary(row: Row) -> Vec<u8> {
         push_counted(wire, &bytes[..length.unwrap_or(bytes.len())]);
     };
     for (at, value) in row.unwrap().into_iter().enumerate() {
-        let width = integer_width(columns[at].column_type() as u8).unwrap_or(8);
+        let width = integer_width(columns[at].column_type()).unwrap_or(8);
         match value {
             Value::NULL => wire[1 + (at + 2) / 8] |= 1 << ((at + 2) % 8),
             Value::Bytes(bytes) => push_counted(&mut wire, &bytes),

@@ -1,16 +1,10 @@
 //! Follows the server's answer to one command, to its end.
 
 use invalidator::Reader;
+use mysql_async::consts::{CapabilityFlags, StatusFlags};
 
-use super::{
-    handshake::{CACHE_METADATA, DEPRECATE_EOF},
-    rows::Rows,
-    statement::Digest,
-    wire::Message,
-};
-
-const MORE_RESULTS: u64 = 0x08;
-const CURSOR_EXISTS: u64 = 0x40;
+use super::{handshake::Capabilities, rows::Rows, wire::Message};
+use crate::statement::Digest;
 
 /// What the next message from the server is.
 #[derive(Clone, Copy)]
@@ -27,43 +21,46 @@ pub enum Expect {
     Login,
 }
 
+/// What one message of an answer means for the connection.
 pub enum Step {
+    /// The answer goes on.
     More,
     /// The client now sends a file.
     Upload,
-    Prepared {
-        id: u32,
-        parameters: usize,
-        done: bool,
-    },
-    Done {
-        status: Option<u64>,
-        digest: Option<Digest>,
-    },
+    /// The server has named a prepared statement. Unless `done`, descriptions of its columns follow.
+    Prepared { id: u32, parameters: usize, done: bool },
+    /// The answer has ended.
+    Done { status: Option<StatusFlags>, digest: Option<Digest> },
+    /// The answer has ended in an error.
     Failed,
 }
 
+/// An answer that has not ended yet.
 pub struct Reply {
     pub expect: Expect,
     /// `None` if nobody wants a digest, or there can be none.
     pub rows: Option<Rows>,
 }
 
-fn ok_status(message: &[u8]) -> Option<u64> {
+fn status(mut message: Reader) -> Option<StatusFlags> {
+    Some(StatusFlags::from_bits_truncate(message.number(2)? as u16))
+}
+
+fn ok_status(message: &[u8]) -> Option<StatusFlags> {
     let mut message = Reader(message.get(1..)?);
     message.packed()?;
     message.packed()?;
-    message.number(2)
+    status(message)
 }
 
-fn eof_status(message: &[u8]) -> Option<u64> {
-    Reader(message.strip_prefix(&[0xfe])?.get(2..)?).number(2)
+fn eof_status(message: &[u8]) -> Option<StatusFlags> {
+    status(Reader(message.strip_prefix(&[0xfe])?.get(2..)?))
 }
 
 impl Reply {
     /// `None` if the message cannot be what the protocol has next.
-    pub fn step(&mut self, Message { bytes, whole }: Message, capabilities: u64) -> Option<Step> {
-        let eofs = capabilities & DEPRECATE_EOF == 0;
+    pub fn step(&mut self, Message { bytes, whole }: Message, capabilities: Capabilities) -> Option<Step> {
+        let eofs = !capabilities.has(CapabilityFlags::CLIENT_DEPRECATE_EOF);
         let after_columns = if eofs { Expect::EndOfColumns } else { Expect::Rows };
         self.expect = match (self.expect, bytes) {
             // MariaDB reports progress as error 65535.
@@ -78,13 +75,13 @@ impl Reply {
             (Expect::Result, _) => {
                 let mut message = Reader(bytes);
                 let columns = message.packed().filter(|columns| *columns > 0)?;
-                let omitted = capabilities & CACHE_METADATA != 0 && message.number(1)? == 0;
+                let omitted = capabilities.caches_metadata() && message.number(1)? == 0;
                 if omitted { after_columns } else { Expect::Columns(columns) }
             }
             (Expect::Columns(1), _) => after_columns,
             (Expect::Columns(left), _) => Expect::Columns(left - 1),
             (Expect::EndOfColumns, _) => match eof_status(bytes)? {
-                status if status & CURSOR_EXISTS != 0 => return Some(self.end(status)),
+                status if status.contains(StatusFlags::SERVER_STATUS_CURSOR_EXISTS) => return Some(self.end(status)),
                 _ => Expect::Rows,
             },
             // A row that starts with this byte has 16 MiB or more, and so is not whole.
@@ -111,9 +108,9 @@ impl Reply {
         Some(Step::More)
     }
 
-    fn end(&mut self, status: u64) -> Step {
-        let rows = self.rows.take().filter(|_| status & CURSOR_EXISTS == 0);
-        if status & MORE_RESULTS != 0 {
+    fn end(&mut self, status: StatusFlags) -> Step {
+        let rows = self.rows.take().filter(|_| !status.contains(StatusFlags::SERVER_STATUS_CURSOR_EXISTS));
+        if status.contains(StatusFlags::SERVER_MORE_RESULTS_EXISTS) {
             self.expect = Expect::Result;
             return Step::More;
         }
