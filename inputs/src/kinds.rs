@@ -2,7 +2,7 @@
 //! that is taken for an action is only left out, while an action that is taken for a page is carried out.
 
 use mapping::{
-    target::{TRACKING, parameters, path, without},
+    target::{parameters, path, without},
     text::listed,
 };
 
@@ -53,7 +53,7 @@ pub fn is_action(target: &str) -> bool {
 
 /// A URL without the parameters that only tell where a visitor came from, as the server keys it by default.
 pub fn without_tracking(target: &str) -> String {
-    without(target, &TRACKING)
+    without(target, mapping::known::PARAMETERS)
 }
 
 fn path_acts(target: &str) -> bool {

@@ -30,6 +30,13 @@ impl From<Mask> for String {
     }
 }
 
+impl Mask {
+    /// The span of the expression's first group, in each of its matches.
+    pub fn groups<'a>(&'a self, text: &'a [u8]) -> impl Iterator<Item = std::ops::Range<usize>> + 'a {
+        self.0.captures_iter(text).filter_map(|found| Some(found.get(1)?.range()))
+    }
+}
+
 impl PartialEq for Mask {
     fn eq(&self, other: &Self) -> bool {
         self.0.as_str() == other.0.as_str()

@@ -5,20 +5,37 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Change, Filter, Lookup, Mask, Name, Parameters, Pattern, Unused, Watch, Widening, text,
+    Change, Frame, Lookup, Mask, Name, Parameters, Pattern, Strangers, Unused, Watch, Widening,
+    binding::bind,
+    text,
+    variation::Variation,
     watch::{all_lower, lower},
 };
 
-/// The format that this build writes.
-pub const VERSION: u32 = 1;
+/// The format that this build writes. Each earlier one is the same with fewer keys, and is read as it is.
+pub const VERSION: u32 = 2;
 
+/// What the prober found out about one application.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Mapping {
+    /// The format of the file.
     pub version: u32,
     /// Names of the cookies that carry a login. `*` stands for any text.
     #[serde(default)]
     pub session_cookies: BTreeSet<String>,
+    /// The hosts that were probed, in lower case. Empty if the prober was given none.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub hosts: Vec<String>,
+    /// Whether the prober varied each route's requests, so that [`Route::varies`] is all that it found to matter.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub requests_varied: bool,
+    /// Cookies that the application sets, and that moved no page. `*` stands for any text.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub idle_cookies: BTreeSet<String>,
+    /// How pages are shared although strangers are given cookies or tokens. `None` without the owner's consent.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub strangers: Option<Strangers>,
     /// Whether the application made the queries of every request on one connection, opened for that request.
     #[serde(default)]
     pub connection_per_request: bool,
@@ -27,26 +44,49 @@ pub struct Mapping {
     /// Rows that the application writes again, alike in these columns, whenever it finds them gone.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub renewed: Vec<Watch>,
+    /// Every route that was probed, stored or not.
+    /// Its URLs.
     pub routes: Vec<Route>,
     /// What the prober had to tell the operator.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub notes: Vec<String>,
 }
 
+/// A family of URLs, with who may share its pages and what they depend on.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Route {
     pub route: Pattern,
+    /// How it is stored for visitors with no session.
     pub anonymous: Anonymous,
+    /// How it is stored for visitors with one.
     #[serde(default)]
     pub session: Session,
     /// Why the route is not stored, for those to whom it is not.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub why: Option<String>,
+    /// The noise in its pages.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub masks: Vec<Mask>,
+    /// The headers and cookies that select its page.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub varies: Vec<Variation>,
+    /// What all its pages have in common.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub frame: Option<Frame>,
+    /// The most seconds that a page stays right, where it shows the clock.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lifetime: Option<u64>,
+    /// Whether its pages differ at random, and the owner is content to share one of them.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub random: bool,
+    /// Whether it is shared by way of [`Mapping::strangers`]: filled under a throwaway session, and in spite of `no-store`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub blank_session: bool,
+    /// The query that finds the id of the row that a URL names.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lookup: Option<Lookup>,
+    /// What its pages depend on.
     pub depends: Vec<Dependency>,
     /// What the route depends on besides, for a visitor with a session.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -84,6 +124,7 @@ pub enum Anonymous {
     Shared,
     /// One copy for all, even if marked `private` or `no-cache`: independent visitors got the same page.
     Verified,
+    /// Not stored.
     Never,
 }
 
@@ -95,14 +136,18 @@ pub enum Session {
     Same,
     /// One copy for each session.
     Personal,
+    /// Not stored.
     #[default]
     Never,
 }
 
+/// A watch that each page of a route gets, once the URL's parameters are put in.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Dependency {
+    /// The table, columns and rows.
     #[serde(flatten)]
     pub watch: Watch,
+    /// How their data reaches the page.
     #[serde(default, skip_serializing_if = "Via::is_query")]
     pub via: Via,
 }
@@ -128,26 +173,43 @@ impl Via {
     }
 }
 
+/// Why a file is not a mapping.
 #[derive(Debug, thiserror::Error)]
 pub enum BadMapping {
+    /// It is in no known encoding.
     #[error(transparent)]
     Text(#[from] text::NotText),
+    /// It is not JSON of the right form.
     #[error("{0}; correct it, or write the file again with `prober map`")]
     Json(String),
-    #[error("it has format version {0}, and this build reads version {VERSION}; upgrade rowfresh")]
+    /// It is of a later format.
+    #[error("it has format version {0}, and this build reads up to version {VERSION}; upgrade rowfresh")]
     Version(u32),
+    /// It has this route twice.
     #[error("the route {0} is listed twice; remove one")]
     Twice(String),
 }
 
 impl Default for Mapping {
     fn default() -> Self {
-        let (session_cookies, tables, renewed, routes, notes) = Default::default();
-        Self { version: VERSION, session_cookies, connection_per_request: false, tables, renewed, routes, notes }
+        Self {
+            version: VERSION,
+            session_cookies: BTreeSet::new(),
+            hosts: Vec::new(),
+            requests_varied: false,
+            idle_cookies: BTreeSet::new(),
+            strangers: None,
+            connection_per_request: false,
+            tables: BTreeMap::new(),
+            renewed: Vec::new(),
+            routes: Vec::new(),
+            notes: Vec::new(),
+        }
     }
 }
 
 impl Mapping {
+    /// Reads a file of this format or an earlier one.
     pub fn parse(bytes: &[u8]) -> Result<Self, BadMapping> {
         #[derive(Deserialize)]
         struct Versioned {
@@ -156,7 +218,7 @@ impl Mapping {
         let text = text::decode(bytes)?;
         let bad = |error: serde_json::Error| BadMapping::Json(error.to_string());
         let Versioned { version } = serde_json::from_str(&text).map_err(bad)?;
-        if version != VERSION {
+        if !(1..=VERSION).contains(&version) {
             return Err(BadMapping::Version(version));
         }
         let mut mapping: Self = serde_json::from_str(&text).map_err(bad)?;
@@ -196,14 +258,36 @@ impl Mapping {
         let Some(known) = self.tables.get(table) else {
             let schema = |name: &str| name.split_once('.').map(|(schema, _)| schema.to_owned());
             let ours = schema(table).is_none() || self.tables.keys().any(|other| schema(other) == schema(table));
-            return ours.then_some(Change::Everything { why: Widening("unknown-table") });
+            return ours.then_some(Change::Everything { why: Widening::UNKNOWN_TABLE });
         };
         let unknown = change.updated_columns()?.iter().any(|column| !known.contains(column));
-        unknown.then(|| Change::Table { table: table.clone(), columns: None, why: Widening("unknown-column") })
+        unknown.then(|| Change::Table { table: table.clone(), columns: None, why: Widening::UNKNOWN_COLUMN })
     }
 }
 
 impl Route {
+    /// A route that is stored for nobody, and depends on nothing.
+    pub fn new(route: Pattern) -> Self {
+        Self {
+            route,
+            anonymous: Anonymous::Never,
+            session: Session::Never,
+            why: None,
+            masks: Vec::new(),
+            varies: Vec::new(),
+            frame: None,
+            lifetime: None,
+            random: false,
+            blank_session: false,
+            lookup: None,
+            depends: Vec::new(),
+            session_depends: Vec::new(),
+            unused: Vec::new(),
+            asks: Vec::new(),
+            evidence: BTreeMap::new(),
+        }
+    }
+
     /// The dependencies of a page of this route, for a visitor with a session or without.
     pub fn dependencies(&self, session: bool) -> impl Iterator<Item = &Dependency> {
         self.depends.iter().chain(self.session_depends.iter().filter(move |_| session))
@@ -232,14 +316,8 @@ impl Dependency {
         Watch { table: table.clone(), columns: columns.clone(), rows: bind(rows, parameters), existing: *existing }
     }
 
+    /// Puts its table and columns in lower case.
     pub fn lower_names(&mut self) {
         self.watch.lower_names();
     }
-}
-
-/// Applications tidy up odd spellings before they query, so a parameter counts only if it is plain words joined by
-/// single `-` or `_`; any other matches every row.
-pub(crate) fn bind(rows: &Filter, parameters: &Parameters) -> Filter {
-    let is_word = |word: &str| !word.is_empty() && word.bytes().all(|byte| byte.is_ascii_alphanumeric());
-    rows.bind(&|name| parameters.get(name).filter(|value| value.split(['-', '_']).all(is_word)).cloned())
 }

@@ -1,33 +1,44 @@
 //! The words that rowfresh's parts share. A page carries [`Watch`]es, and a [`Change`] drops the pages whose
 //! watches it matches. Nothing here does I/O.
 
+mod binding;
+mod cache_control;
 mod catalog;
 mod change;
+mod clock;
 mod digest;
 mod drift;
 mod file;
 mod filter;
+mod frame;
 mod grants;
 pub mod information_schema;
+pub mod known;
 mod lookup;
 mod pattern;
 pub mod routes;
 pub mod sql;
+mod strangers;
 pub mod target;
 pub mod text;
 mod unused;
 mod value;
+pub mod variation;
 mod watch;
 
+pub use cache_control::{CacheControl, delta_seconds};
 pub use catalog::{Catalog, Schemas};
 pub use change::{Change, RowChange, Widening};
+pub use clock::differ_by_clock;
 pub use digest::{Mask, digest, lines, masked};
 pub use drift::SchemaDrift;
 pub use file::{Anonymous, BadMapping, Dependency, Evidence, Mapping, Route, Session, VERSION, Via};
 pub use filter::{BadFilter, Comparison, Filter, Operand};
+pub use frame::{Frame, Misfit};
 pub use grants::Grants;
 pub use lookup::Lookup;
 pub use pattern::{BadPattern, Parameters, Pattern};
+pub use strangers::{Strangers, nonces};
 pub use unused::Unused;
 pub use value::{Collation, Name, Value};
 pub use watch::Watch;

@@ -22,10 +22,12 @@ pub fn parameters(target: &str) -> impl Iterator<Item = (&str, &str)> {
 
 /// Takes out the parameters whose names fit a pattern, and leaves every other byte as it is.
 pub fn without(target: &str, ignored: &[impl AsRef<str>]) -> String {
-    let is_ignored = |pair: &&str| {
-        let name = pair.split_once('=').map_or(*pair, |(name, _)| name);
-        ignored.iter().any(|pattern| is_like(name, pattern.as_ref()))
-    };
+    without_any(target, |name| ignored.iter().any(|pattern| is_like(name, pattern.as_ref())))
+}
+
+/// Takes out the parameters whose names `goes` chooses, and leaves every other byte as it is.
+pub fn without_any(target: &str, goes: impl Fn(&str) -> bool) -> String {
+    let is_ignored = |pair: &&str| goes(pair.split_once('=').map_or(*pair, |(name, _)| name));
     match target.split_once('?') {
         Some((path, query)) if query.split('&').any(|pair| is_ignored(&pair)) => {
             let kept: Vec<_> = query.split('&').filter(|pair| !is_ignored(pair)).collect();

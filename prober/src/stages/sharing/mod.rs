@@ -82,7 +82,19 @@ fn classify<'a>(
     let masks = if anonymous == Anonymous::Never { Vec::new() } else { masks };
     let (lookup, depends, session_depends, unused, asks, evidence) = Default::default();
     (
-        Route { route, anonymous, session, why, masks, lookup, depends, session_depends, unused, asks, evidence },
+        Route {
+            anonymous,
+            session,
+            why,
+            masks,
+            lookup,
+            depends,
+            session_depends,
+            unused,
+            asks,
+            evidence,
+            ..Route::new(route)
+        },
         subjects,
     )
 }
