@@ -2,7 +2,7 @@
 
 use std::{
     collections::{HashMap, VecDeque},
-    sync::Arc,
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::{Duration, Instant, SystemTime},
 };
 
@@ -13,6 +13,7 @@ use crate::{
     eviction::RouteId,
     freshness::Freshness,
     setup::Setup,
+    site::Extra,
     store::{Cause, Page, Selector, Store},
 };
 
@@ -31,6 +32,10 @@ pub struct Audits {
 pub enum Verdict {
     Fresh,
     Stale,
+    /// It differs from a new render only in a time of day or an age.
+    Clock,
+    /// It is fresh, but its visitor sent this, and would have been given another page.
+    Misjudged(Extra),
     /// The origin failed, two renders differed from each other, or a write explained the difference.
     Undecided,
 }
@@ -50,7 +55,7 @@ struct Finding {
     route: String,
     /// `None` for a personal page.
     url: Option<String>,
-    action: &'static str,
+    action: String,
 }
 
 impl Audits {
@@ -73,20 +78,36 @@ impl Audits {
     }
 
     pub fn conclude(&self, setup: &Setup, page: &Arc<Page>, verdict: Verdict) {
-        match verdict {
-            Verdict::Fresh => self.findings.lock().fresh += 1,
-            Verdict::Undecided => self.findings.lock().undecided += 1,
+        let route = if page.mapped { setup.site.route(page.route).route.as_str() } else { UNMAPPED };
+        let action = match verdict {
+            Verdict::Fresh => return self.findings.lock().fresh += 1,
+            Verdict::Undecided => return self.findings.lock().undecided += 1,
             Verdict::Stale => {
                 let action = self.heal(setup, page);
-                let route = if page.mapped { setup.site.route(page.route).route.as_str() } else { UNMAPPED };
                 tracing::warn!(route, action, "a page changed with no write that it watches");
-                let url = page.is_shared().then(|| page.key.target.clone());
-                let findings = &mut *self.findings.lock();
-                findings.stale += 1;
-                findings.latest.truncate(MOST_LISTED - 1);
-                findings.latest.push_front(Finding { at: SystemTime::now(), route: route.into(), url, action });
+                action.into()
             }
-        }
+            Verdict::Clock => {
+                let lessons = setup.site.lessons(page.route);
+                if setup.site.route(page.route).lifetime.is_some() || lessons.shows_clock.swap(true, Relaxed) {
+                    return self.findings.lock().undecided += 1;
+                }
+                self.store.purge(Selector::Route(page.route), &Cause::Audit);
+                tracing::info!(route, "a page shows the clock, so its route gets a short lifetime");
+                "gave the route a short lifetime, since it shows the clock".into()
+            }
+            Verdict::Misjudged(extra) => {
+                setup.site.lessons(page.route).reopen(&extra);
+                setup.site.trials.count(page.route, &extra, true);
+                tracing::warn!(route, "the {} changes a page, so it is no longer ignored there", extra.label());
+                format!("stopped ignoring the {}", extra.label())
+            }
+        };
+        let url = page.is_shared().then(|| page.key.target.clone());
+        let findings = &mut *self.findings.lock();
+        findings.stale += 1;
+        findings.latest.truncate(MOST_LISTED - 1);
+        findings.latest.push_front(Finding { at: SystemTime::now(), route: route.into(), url, action });
     }
 
     /// Drops a stale page's route, and says what was done. In shadow mode only the page goes, since nobody was served

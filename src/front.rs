@@ -19,7 +19,7 @@ use tokio::{
 };
 use url::Url;
 
-use crate::{eviction::page_key, message::directives::Directives, store::Page};
+use crate::{eviction::page_key, message::headers::cache_control, store::Page};
 
 const SURROGATE_KEY: HeaderName = HeaderName::from_static("surrogate-key");
 const SURROGATE_CONTROL: HeaderName = HeaderName::from_static("surrogate-control");
@@ -117,7 +117,7 @@ fn forbid_storing(headers: &mut HeaderMap) {
     let for_shared_caches =
         |directive: &String| ["public", "private", "s-maxage"].iter().any(|name| directive.starts_with(name));
     let directives =
-        Directives::of(headers).spelt().filter(|directive| !for_shared_caches(directive)).collect::<Vec<_>>();
+        cache_control(headers).spelt().filter(|directive| !for_shared_caches(directive)).collect::<Vec<_>>();
     let private = ["private".to_owned()].into_iter().chain(directives).collect::<Vec<_>>().join(", ");
     headers.insert(header::CACHE_CONTROL, private.try_into().unwrap_or(HeaderValue::from_static("private, no-store")));
     headers.remove(SURROGATE_KEY);

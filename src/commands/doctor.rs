@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, ensure};
 use invalidator::Invalidator;
-use mapping::{Catalog, Change, Mapping};
+use mapping::{Catalog, Change, Mapping, SchemaDrift, Widening};
 
 use crate::{
     access_log::AccessLog,
@@ -91,22 +91,25 @@ fn mapping(config: &Config, catalog: Option<&Catalog>) -> anyhow::Result<Vec<Str
     let Some(catalog) = catalog else { return Ok(vec!["not compared with the database".into()]) };
     site.check_against(catalog)?;
     let drift = drift(&site.mapping, catalog).into_iter().map(|what| format!("{what}; run `prober map` again"));
-    Ok(drift.chain(site.idle_rules(catalog)).collect())
+    let unvaried = (!site.mapping.requests_varied)
+        .then(|| "it is from a prober that did not try other languages and devices; run `prober map` again".to_owned());
+    Ok(drift.chain(site.idle_rules(catalog)).chain(unvaried).collect())
 }
 
 /// How the database differs from the one that was probed.
 fn drift(mapping: &Mapping, catalog: &Catalog) -> Vec<String> {
-    let mut found = Vec::new();
-    for (table, columns) in &catalog.tables {
-        let Some(probed) = mapping.tables.get(table) else {
-            let write = Change::Table { table: table.clone(), columns: None, why: mapping::Widening("drift") };
-            found.extend(mapping.widen(&write).map(|_| format!("`{table}` is new, so writes to it drop every page")));
-            continue;
-        };
-        let new = columns.iter().filter(|column| !probed.contains(*column));
-        found.extend(new.map(|column| format!("`{table}.{column}` is new, so its updates drop all the table's pages")));
-        let gone = probed.iter().filter(|column| !columns.contains(column));
-        found.extend(gone.map(|column| format!("`{table}.{column}` is gone")));
-    }
-    found
+    let costs = SchemaDrift::between(&mapping.tables, &catalog.tables).into_iter().filter_map(|drift| match drift {
+        SchemaDrift::NewTable(table) => {
+            // The tables of another application's schema drop nothing.
+            let write = Change::Table { table: table.clone(), columns: None, why: Widening::UNKNOWN_TABLE };
+            mapping.widen(&write).map(|_| format!("`{table}` is new, so writes to it drop every page"))
+        }
+        SchemaDrift::NewColumn(table, column) => {
+            Some(format!("`{table}.{column}` is new, so its updates drop all the table's pages"))
+        }
+        SchemaDrift::GoneColumn(table, column) => Some(format!("`{table}.{column}` is gone")),
+        // If a page depends on it, the mapping has been refused already.
+        SchemaDrift::GoneTable(_) => None,
+    });
+    costs.collect()
 }

@@ -27,7 +27,7 @@ pub use self::{
 use crate::{eviction, front, message::coding::Coding, prefetch};
 pub use crate::{
     message::forwarded::Networks,
-    site::{DependRule, IgnoreRule, RouteRule},
+    site::{DependRule, IgnoreRule, RouteRule, VaryRule},
 };
 
 /// The settings of one server. Each field is the key of its name, and `docs/configuration.md` has the defaults.
@@ -124,10 +124,20 @@ pub struct Config {
     pub schemas: BTreeMap<String, String>,
     /// The cookies that carry a login, besides the mapping's.
     pub session_cookies: Vec<String>,
-    /// The cookies that the application never reads.
+    /// The cookies that the application never reads. Left at its default, it stands for all the well-known ones.
     pub ignored_cookies: Vec<String>,
-    /// The query parameters that it never reads.
+    /// The same for query parameters.
     pub ignored_parameters: Vec<String>,
+    /// Cookies to ignore besides those.
+    pub more_ignored_cookies: Vec<String>,
+    /// Parameters to ignore besides those.
+    pub more_ignored_parameters: Vec<String>,
+    /// Whether only the names in the four lists are ignored, and no unknown cookie or parameter gets a trial.
+    pub strict: bool,
+    /// The hosts that the mapping holds for, besides those that it names.
+    pub hosts: Vec<String>,
+    /// Headers and cookies that select a page, and that the prober did not find.
+    pub vary: Vec<VaryRule>,
     /// More request headers that say nothing of who asks.
     pub ordinary_headers: Vec<String>,
     /// Which pages go when the store is full.
@@ -198,6 +208,11 @@ impl Default for Config {
             session_cookies: Vec::new(),
             ignored_cookies: names("_ga _ga_* _gid _gat* _gcl_* _fbp _fbc _pk_* _hj* _clck _clsk __utm*"),
             ignored_parameters: mapping::target::TRACKING.map(String::from).into(),
+            more_ignored_cookies: Vec::new(),
+            more_ignored_parameters: Vec::new(),
+            strict: false,
+            hosts: Vec::new(),
+            vary: Vec::new(),
             ordinary_headers: Vec::new(),
             eviction: eviction::Settings::default(),
             prefetch: prefetch::Settings::default(),

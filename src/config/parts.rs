@@ -3,6 +3,7 @@
 use anyhow::{Context, bail, ensure};
 
 use bytesize::ByteSize;
+use mapping::known;
 
 use super::Config;
 use crate::{
@@ -95,16 +96,34 @@ impl Config {
     /// Reads the mapping, and lays the rules over it.
     pub(crate) fn site(&self) -> anyhow::Result<Site> {
         let mapping = self.mapping.as_deref().map(inputs::files::read_mapping).transpose()?;
+        let defaults = Self::default();
+        let ignored = |given: &Vec<String>, default: Vec<String>, well_known: &[&str], more: &[String]| {
+            let well_known = well_known.iter().filter(|_| *given == default && !self.strict).map(ToString::to_string);
+            given.iter().chain(more).cloned().chain(well_known).collect()
+        };
         let settings = site::Settings {
             lifetime: self.lifetime,
             personal_lifetime: self.personal_lifetime,
             session_cookies: self.session_cookies.clone(),
-            ignored_cookies: self.ignored_cookies.clone(),
-            ignored_parameters: self.ignored_parameters.clone(),
+            ignored_cookies: ignored(
+                &self.ignored_cookies,
+                defaults.ignored_cookies,
+                known::COOKIES,
+                &self.more_ignored_cookies,
+            ),
+            ignored_parameters: ignored(
+                &self.ignored_parameters,
+                defaults.ignored_parameters,
+                known::PARAMETERS,
+                &self.more_ignored_parameters,
+            ),
             ordinary_headers: self.ordinary_headers.clone(),
             routes: self.route.clone(),
             depends: self.depend.clone(),
             ignores: self.ignore.clone(),
+            varies: self.vary.clone(),
+            hosts: self.hosts.clone(),
+            strict: self.strict,
         };
         Site::new(mapping, settings)
     }

@@ -32,5 +32,6 @@ impl Config {
         }
         same!(origin, lifetime, personal_lifetime, heuristic_lifetime, stale_while_revalidate, stale_if_error)
             && same!(route, ignore, ignored_cookies, ignored_parameters, ordinary_headers, trusted_proxies, compress)
+            && same!(more_ignored_cookies, more_ignored_parameters, strict, hosts, vary)
     }
 }

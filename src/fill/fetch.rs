@@ -1,120 +1,151 @@
-//! One fetch from the origin, from the request to the page's insertion.
+//! One fill, from the request to the page's insertion.
 
 use std::{
     sync::{Arc, OnceLock, atomic::AtomicU32},
-    time::{Instant, SystemTime},
+    time::SystemTime,
 };
 
-use http::{HeaderMap, HeaderValue, Response, StatusCode, header};
+use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
+use mapping::variation::Input;
 
-use super::{Filled, Filler, Order, packed::Packed, render::render, storable::terms, watches::Watched};
+use super::{
+    Filled, Filler, Order,
+    draft::Draft,
+    packed::Packed,
+    scope::{self, Scope},
+    watches::Watched,
+};
 use crate::{
-    message::{
-        body::{streamed, whole},
-        conditional::{freshened, validators},
-        headers::{detached, list},
-    },
+    eviction::RouteId,
+    message::headers::{detached, list},
     origin,
     reason::{CACHE_STATUS, Reason},
     setup::Setup,
-    store::{Key, Page, Refused, Variant},
+    store::{Page, Refused, Variant},
 };
 
 pub async fn fetch(filler: &Filler, setup: &Arc<Setup>, order: Order) -> Result<Filled, origin::Error> {
-    let Order { key, mut headers, route: matched, sessions, expired, keep } = order;
-    let (route, personal) = (matched.as_ref().map(|matched| matched.id), key.cookies.is_some());
-    // A mapped page is always rendered: the origin's validators need not cover all that the page depends on.
-    let expired = expired.filter(|expired| !expired.mapped && !setup.shadow);
-    headers.extend(expired.iter().flat_map(|expired| validators(&expired.headers)));
-
-    let (ticket, born) = (filler.store.begin(), Instant::now());
-    let watching = match matched.filter(|_| keep) {
-        Some(matched) => Some(filler.watcher.begin(matched, personal, &setup.origin, &mut headers).await),
-        None => None,
+    let mut draft = match Draft::ask(filler, setup, &order, order.headers.clone()).await? {
+        Ok(draft) => draft,
+        Err(refused) => return Ok(refused),
     };
-    let (mut head, body) = render(setup, &key, &headers).await?.into_parts();
-    tracing::debug!(status = head.status.as_u16(), "the origin answered");
-    let confirmed = expired.filter(|_| head.status == StatusCode::NOT_MODIFIED);
-    if let Some(page) = &confirmed {
-        (head.status, head.headers) = (page.status, freshened(&page.headers, head.headers));
+    let scope = scope::of(filler, setup, &order, &mut draft).await;
+    if let Some(misfit) = scope::misfit(&setup.site, &order, &draft, scope) {
+        tracing::debug!(?misfit, "the page lacks its route's frame");
+        return Ok(draft.refused(Reason::Frame));
     }
+    if order.is_personal() && !draft.follow_renewals(&setup.site) {
+        return Ok(draft.refused(Reason::SetCookie));
+    }
+    if let Some(strangers) =
+        order.route_id().and_then(|route| setup.site.strangers_of(route)).filter(|_| !order.is_personal())
+    {
+        let vary = draft.terms.vary.clone();
+        draft = match draft.without_session(filler, setup, &order, strangers).await? {
+            Ok(draft) => draft,
+            Err(refused) => return Ok(refused),
+        };
+        draft.terms.vary = vary;
+    }
+    store(filler, setup, order, draft, scope).await
+}
 
-    let terms = match terms(setup, route, personal, &headers, head.status, &head.headers) {
-        Ok(terms) => terms,
-        Err(reason) => {
-            if matches!(reason, Reason::SetCookie | Reason::Status) {
-                filler.store.end_sessions(&sessions);
-            }
-            let body = confirmed.map_or_else(|| streamed(body), |page| whole(page.body.bytes.clone()));
-            return Ok(Filled::Through(Response::from_parts(head, body), reason));
-        }
-    };
-    let bytes = match body.read(setup.fills.max_page_size).await? {
-        Ok(bytes) => bytes,
-        Err(body) => return Ok(Filled::Through(Response::from_parts(head, body), Reason::TooLarge)),
-    };
-    let cost = confirmed.as_ref().map_or(born.elapsed(), |page| page.cost);
-
+/// Builds the page, and offers it to the store.
+async fn store(
+    filler: &Filler,
+    setup: &Arc<Setup>,
+    order: Order,
+    draft: Draft,
+    scope: Scope,
+) -> Result<Filled, origin::Error> {
+    let Draft { ticket, born, cost, watching, sent, status, mut headers, cookies, body, terms, confirmed } = draft;
+    let route = order.route_id();
     // A new body is compressed on another thread while the watches are worked out.
     let packing = async {
         match &confirmed {
-            Some(page) => Ok(Packed::of(page)),
-            None => Packed::start(setup.clone(), route, head.status, head.headers.clone(), bytes).await,
+            Some(page) => Ok(Some(Packed::of(page))),
+            None => Packed::start(setup.clone(), route, status, headers.clone(), body).await,
         }
     };
     let watching = async {
         match watching {
-            Some(watching) => filler.watcher.finish(watching, &setup.site, head.status).await,
+            Some(watching) => filler.watcher.finish(watching, &setup.site, status, scope.is_probed()).await,
             None => Watched::default(),
         }
     };
     let (packed, Watched { watches, checks, outdated }) = futures_util::future::join(packing, watching).await;
-    let Packed { digest, body, encoded } = packed?;
+    let Some(Packed { digest, body, encoded, nonces }) = packed? else { return Ok(Filled::Withheld(Reason::Token)) };
 
+    if nonces.is_some() {
+        // A 304 would bring a new nonce to a body with an old one.
+        headers.remove(header::ETAG);
+    } else if let Some(route) = route.filter(|_| status == StatusCode::OK) {
+        filler.etags.correct(
+            setup.site.lessons(route),
+            filler.store.digest(&order.key),
+            digest,
+            &mut headers,
+            &body.bytes,
+        );
+    }
+    let compressed = !encoded.is_empty() || nonces.as_ref().is_some_and(|nonces| nonces.has_gzip());
+    let selectors = order
+        .key
+        .forwarding
+        .iter()
+        .map(|(name, _)| name.clone())
+        .chain(route.into_iter().flat_map(|route| varied_headers(setup, route)));
     let page = Arc::new(Page {
-        variant: Variant::new(terms.vary, &headers),
-        sessions,
+        variant: Variant::new(terms.vary, &sent),
         audience: terms.audience,
         generation: setup.generation,
-        route: route.unwrap_or_else(|| setup.site.infer(&key.target)),
+        route: route.unwrap_or_else(|| setup.site.infer(&order.key.target)),
         mapped: route.is_some(),
         watches,
         checks,
-        status: head.status,
-        headers: stored_headers(&head.headers, &key, !encoded.is_empty()),
+        status,
+        headers: stored_headers(&headers, selectors.chain(compressed.then_some(header::ACCEPT_ENCODING))),
         body,
         encoded,
+        nonces: nonces.map(Box::new),
         digest,
         born,
         life: terms.life,
         cost,
         hits: AtomicU32::new(0),
         slot: OnceLock::new(),
-        key: key.detached(),
+        key: order.key.detached(),
+        sessions: order.sessions,
     });
-    if !keep {
-        return Ok(Filled::Page(page, Reason::Binlog));
-    }
-    let inserted = if outdated { Err(Refused::Overtaken) } else { filler.store.insert(&ticket, page.clone()) };
-    let reason = match inserted {
-        Ok(()) if confirmed.is_some() => Reason::Revalidated,
-        Ok(()) => Reason::Stored,
-        Err(Refused::Overtaken) => Reason::Overtaken,
-        Err(Refused::TooLarge) => Reason::TooLarge,
+    let reason = match (order.keep, outdated) {
+        (false, _) => Reason::Binlog,
+        (true, true) => Reason::Overtaken,
+        (true, false) => match filler.store.insert(&ticket, page.clone()) {
+            Ok(()) if confirmed.is_some() => Reason::Revalidated,
+            Ok(()) => Reason::Stored,
+            Err(Refused::Overtaken) => Reason::Overtaken,
+            Err(Refused::TooLarge) => Reason::TooLarge,
+        },
     };
-    Ok(Filled::Page(page, reason))
+    Ok(Filled::Page { page, reason, own_cookies: cookies })
 }
 
-/// The origin's headers as hits send them. `Vary` tells a cache in front what our key and codings tell us.
-fn stored_headers(sent: &HeaderMap, key: &Key, compressed: bool) -> HeaderMap {
+fn varied_headers(setup: &Setup, route: RouteId) -> impl Iterator<Item = HeaderName> {
+    setup.site.route(route).varies.iter().filter_map(|variation| match &variation.input {
+        Input::Header(name) => name.parse().ok(),
+        Input::Cookie(_) => Some(header::COOKIE),
+    })
+}
+
+/// The origin's headers as hits send them. `Vary` tells browsers, and any cache in front, what selected the page.
+fn stored_headers(sent: &HeaderMap, selectors: impl Iterator<Item = HeaderName>) -> HeaderMap {
     let mut headers: HeaderMap = sent.iter().map(|(name, value)| (name.clone(), detached(value))).collect();
     headers.remove(header::CONTENT_LENGTH);
     headers.remove(CACHE_STATUS);
     headers.insert(header::AGE, HeaderValue::from_static("0"));
     let now = || httpdate::fmt_http_date(SystemTime::now()).try_into().expect("it is ASCII");
     headers.entry(header::DATE).or_insert_with(now);
-    for name in key.forwarding.iter().map(|(name, _)| name.clone()).chain(compressed.then_some(header::ACCEPT_ENCODING))
-    {
+    for name in selectors {
         if !list(&headers, header::VARY).any(|listed| listed == name.as_str()) {
             headers.append(header::VARY, name.into());
         }

@@ -1,15 +1,20 @@
 //! The one way to render a page and store it, for visitors' requests and for workers alike.
 //!
-//! [`Filler`] decides who may ask the origin and when. [`fetch`] then asks, has [`storable`] judge the answer and
-//! [`watches`] say what it depends on, and offers the page to the store.
+//! [`Filler`] decides who may ask the origin and when. [`fetch`] then gets a [`draft`], which [`storable`] has judged,
+//! has [`scope`] and [`watches`] say what it depends on, and offers the page to the store.
 
+mod draft;
+mod etags;
 mod fetch;
 mod late;
 mod limit;
 mod locks;
 mod packed;
+mod plain;
 mod render;
+mod scope;
 mod storable;
+mod throwaway;
 mod uncacheable;
 mod watches;
 
@@ -18,15 +23,17 @@ use std::{
     time::{Duration, Instant},
 };
 
-use http::{HeaderMap, Response};
+use http::{HeaderMap, HeaderValue, Response};
 use mapping::{Anonymous, Session};
 
-use self::{late::LateRenders, limit::FillLimit, locks::CacheLocks};
+use self::{etags::Etags, late::LateRenders, limit::FillLimit, locks::CacheLocks};
 pub use self::{
     limit::Turn,
     locks::{Leader, Report, WritePermit},
-    render::{digest, is_failure, render, render_digest},
+    plain::{shared_headers, with_extras},
+    render::{digest, is_failure, render, render_again, sets_only_strangers_cookies},
     storable::terms,
+    throwaway::{are_mixed, keep_own},
     uncacheable::Uncacheable,
     watches::Watcher,
 };
@@ -58,14 +65,23 @@ pub struct Order {
     pub expired: Option<Arc<Page>>,
     /// False while the stream is lost or late: the page is rendered, and not offered to the store.
     pub keep: bool,
+    /// False if the key holds a value that the prober never sent.
+    pub probed: bool,
 }
 
 /// What came of a fill.
 pub enum Filled {
     /// A page, stored or not, that the fill's own visitor may be given.
-    Page(Arc<Page>, Reason),
+    Page {
+        page: Arc<Page>,
+        reason: Reason,
+        /// The `Set-Cookie` lines that came with a personal page, and are not stored.
+        own_cookies: Vec<HeaderValue>,
+    },
     /// A response that may not be stored, as the origin is sending it.
     Through(Response<Body>, Reason),
+    /// A response that may not be stored, and that belongs to a throwaway session. The visitor has to ask for their own.
+    Withheld(Reason),
 }
 
 pub struct Filler {
@@ -77,12 +93,29 @@ pub struct Filler {
     late: LateRenders,
     limit: FillLimit,
     uncacheable: Uncacheable,
+    etags: Etags,
 }
 
 impl Order {
     /// An order for a shared page that is not stored.
     pub fn shared(key: Key, headers: HeaderMap, route: Option<Matched>) -> Self {
-        Self { key, headers, route, sessions: Vec::new(), expired: None, keep: true }
+        Self { key, headers, route, sessions: Vec::new(), expired: None, keep: true, probed: true }
+    }
+
+    fn route_id(&self) -> Option<RouteId> {
+        self.route.as_ref().map(|route| route.id)
+    }
+
+    pub fn is_personal(&self) -> bool {
+        self.key.cookies.is_some()
+    }
+}
+
+impl Filled {
+    pub fn reason(&self) -> Reason {
+        match self {
+            Self::Page { reason, .. } | Self::Through(_, reason) | Self::Withheld(reason) => *reason,
+        }
     }
 }
 
@@ -95,7 +128,17 @@ impl Filler {
         most_fills: usize,
     ) -> Self {
         let (locks, limit, uncacheable) = (CacheLocks::default(), FillLimit::new(most_fills), Uncacheable::default());
-        Self { store, freshness, audits, watcher, locks, late: LateRenders::default(), limit, uncacheable }
+        Self {
+            store,
+            freshness,
+            audits,
+            watcher,
+            locks,
+            late: LateRenders::default(),
+            limit,
+            uncacheable,
+            etags: Etags::default(),
+        }
     }
 
     /// Why no page of a mapped route may be stored now, for visitors with a session or for those without.
@@ -118,14 +161,16 @@ impl Filler {
 
     /// Why the last fill of this key was not stored, if that was lately.
     pub fn last_refusal(&self, key: &Key) -> Option<Reason> {
-        self.uncacheable.get(self.refusal_hash(key))
+        self.uncacheable.get(self.store.digest(key))
     }
 
     /// Remembers why a key's response could not be stored, or with `None` that it could.
     pub fn remember(&self, key: &Key, refusal: Option<Reason>) {
-        match refusal {
-            Some(reason) => self.uncacheable.set(self.refusal_hash(key), reason),
-            None => self.uncacheable.clear(self.refusal_hash(key)),
+        for hash in [self.store.digest(key)].into_iter().chain(key.cookies.is_none().then(|| page_key(&key.target))) {
+            match refusal {
+                Some(reason) => self.uncacheable.set(hash, reason),
+                None => self.uncacheable.clear(hash),
+            }
         }
     }
 
@@ -165,7 +210,7 @@ impl Filler {
             tokio::time::timeout_at(deadline.into(), place.latest.lock()).await.map_err(|_| origin::Error::Busy)?;
         let suits = |page: &&Arc<Page>| page.generation == setup.generation && page.variant.suits(&order.headers);
         if let Some(page) = latest.as_ref().filter(|page| page.born >= arrived).filter(suits) {
-            return Ok(Filled::Page(page.clone(), Reason::Binlog));
+            return Ok(Filled::Page { page: page.clone(), reason: Reason::Binlog, own_cookies: Vec::new() });
         }
         // Nobody could share this render, so nobody need wait for it.
         if self.last_refusal(&order.key).is_some() {
@@ -173,7 +218,7 @@ impl Filler {
             return self.fill(setup, order, None, deadline).await;
         }
         let filled = self.fill(setup, order, None, deadline).await?;
-        if let Filled::Page(page, _) = &filled {
+        if let Filled::Page { page, .. } = &filled {
             *latest = Some(page.clone());
         }
         Ok(filled)
@@ -211,13 +256,14 @@ impl Filler {
     }
 
     fn learn_from(&self, key: &Key, expired: Option<Arc<Page>>, filled: &Filled) {
-        match filled {
-            Filled::Page(_, Reason::Stored | Reason::Revalidated) => self.remember(key, None),
-            Filled::Page(_, Reason::Overtaken | Reason::Binlog) => {}
-            // An error says nothing of what the URL will give next.
-            Filled::Through(response, _) if response.status().is_server_error() => {}
-            Filled::Page(_, reason) | Filled::Through(_, reason) => {
-                self.remember(key, Some(*reason));
+        // An error says nothing of what the URL will give next.
+        let failed = matches!(filled, Filled::Through(response, _) if response.status().is_server_error());
+        match filled.reason() {
+            Reason::Stored | Reason::Revalidated => self.remember(key, None),
+            Reason::Overtaken | Reason::Binlog | Reason::Frame => {}
+            _ if failed => {}
+            reason => {
+                self.remember(key, Some(reason));
                 if let Some(expired) = expired.filter(|expired| expired.key == *key) {
                     self.store.forget(&expired, &Cause::Replacement);
                 }
@@ -225,8 +271,8 @@ impl Filler {
         }
     }
 
-    /// Shared pages are known by their URL alone, which is all that `explain` has.
-    fn refusal_hash(&self, key: &Key) -> u64 {
-        if key.cookies.is_some() { self.store.digest(key) } else { page_key(&key.target) }
+    /// Why the last fill of a URL's shared page was not stored, on any host and in any variant.
+    pub fn last_refusal_at(&self, target: &str) -> Option<Reason> {
+        self.uncacheable.get(page_key(target))
     }
 }

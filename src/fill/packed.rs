@@ -12,7 +12,10 @@ use tokio::{
 use super::render::digest;
 use crate::{
     eviction::RouteId,
-    message::coding::{Coding, is_compressible},
+    message::{
+        coding::{Coding, is_compressible},
+        nonces::Nonces,
+    },
     setup::Setup,
     store::{Content, Page},
 };
@@ -28,27 +31,34 @@ pub struct Packed {
     pub body: Content,
     /// In each coding that makes it smaller by more than a sixteenth.
     pub encoded: Vec<(Coding, Content)>,
+    /// A page with nonces has no `encoded` bodies: these hold its one compressed form.
+    pub nonces: Option<Nonces>,
 }
 
 impl Packed {
     /// The bodies of a page that the origin has confirmed.
     pub fn of(page: &Page) -> Self {
-        Self { digest: page.digest, body: page.body.clone(), encoded: page.encoded.clone() }
+        Self { digest: page.digest, body: page.body.clone(), encoded: page.encoded.clone(), nonces: None }
     }
 
+    /// It gives `None` for a mapped page with a nonce that cannot be renewed.
     pub fn start(
         setup: Arc<Setup>,
         route: Option<RouteId>,
         status: StatusCode,
         headers: HeaderMap,
         body: Bytes,
-    ) -> JoinHandle<Self> {
+    ) -> JoinHandle<Option<Self>> {
         PACKERS.spawn_blocking(move || {
             let codings = if is_compressible(&headers, &body) { &setup.fills.compress[..] } else { &[] };
-            let encoded = codings.iter().map(|coding| (*coding, coding.encode(&body)));
+            let nonces = match route {
+                Some(_) => Nonces::find(&headers, &body, codings.contains(&Coding::Gzip)).ok()?,
+                None => None,
+            };
+            let encoded = codings.iter().filter(|_| nonces.is_none()).map(|coding| (*coding, coding.encode(&body)));
             let smaller = encoded.filter(|(_, packed)| packed.len() < body.len() - body.len() / 16);
             let encoded = smaller.map(|(coding, packed)| (coding, packed.into())).collect();
-            Self { digest: digest(&setup, route, status, &headers, &body), body: body.into(), encoded }
+            Some(Self { digest: digest(&setup, route, status, &headers, &body), body: body.into(), encoded, nonces })
         })
     }
 }

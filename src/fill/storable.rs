@@ -3,14 +3,14 @@
 use std::time::{Duration, SystemTime};
 
 use http::{HeaderMap, HeaderName, StatusCode, header};
-use mapping::{Anonymous, Session, text::is_like};
+use mapping::{Anonymous, CacheControl, Session, delta_seconds};
 
 use crate::{
     eviction::RouteId,
     message::{
         conditional::validators,
-        directives::{Directives, seconds},
-        headers::{date, is_asset, is_event_stream, list, sets_cookie},
+        forwarded,
+        headers::{cache_control, date, is_asset, is_event_stream, list, sets_cookie},
     },
     reason::Reason,
     setup::Setup,
@@ -21,16 +21,6 @@ use crate::{
 const BY_DEFAULT: [u16; 11] = [200, 203, 204, 300, 301, 308, 404, 405, 410, 414, 501];
 /// These answer one request's credentials, conditions, size or pace, and say nothing of its URL.
 const NEVER: [u16; 9] = [206, 304, 401, 407, 408, 412, 416, 429, 431];
-
-/// What browsers, crawlers and proxies send for everybody. Any other header may be a key that opens a private page.
-const ORDINARY: &str = "accept* cache-control cdn-loop cf-connecting-ip cf-ipcountry cf-ray cf-visitor content-length dnt \
-    forwarded from host origin pragma priority purpose referer save-data sec-* traceparent tracestate true-client-ip \
-    upgrade-insecure-requests user-agent via x-amzn-trace-id x-forwarded-* x-real-ip x-request-id x-varnish";
-
-fn is_ordinary(name: &HeaderName, more: &[String]) -> bool {
-    let more = more.iter().map(|pattern| pattern.to_lowercase());
-    ORDINARY.split(' ').map(String::from).chain(more).any(|pattern| is_like(name.as_str(), &pattern))
-}
 
 pub struct Terms {
     /// The request headers that select the page.
@@ -43,7 +33,7 @@ pub struct Terms {
 struct Head<'a> {
     status: u16,
     headers: &'a HeaderMap,
-    directives: Directives,
+    directives: CacheControl,
     varies_on_cookie: bool,
 }
 
@@ -64,7 +54,7 @@ pub fn terms(
         return Err(Reason::EventStream);
     }
     let mut head =
-        Head { status: status.as_u16(), headers, directives: Directives::of(headers), varies_on_cookie: false };
+        Head { status: status.as_u16(), headers, directives: cache_control(headers), varies_on_cookie: false };
     let coded_on_request = request.get(header::ACCEPT_ENCODING).is_some_and(|codings| codings != "identity");
     let mut vary = Vec::new();
     for name in list(headers, header::VARY) {
@@ -78,13 +68,13 @@ pub fn terms(
             Ok(header::ACCEPT_ENCODING) => {}
             // We add these two after the look-up. The key covers the first, and the second is each visitor's own.
             _ if name == "x-forwarded-proto" => {}
-            _ if name == "x-forwarded-for" => return Err(Reason::Vary),
+            Ok(header) if forwarded::is_address(&header) => return Err(Reason::Vary),
             Ok(header) if name != "*" => vary.push(header),
             _ => return Err(Reason::Vary),
         }
     }
     let (audience, life) = match route {
-        Some(route) => head.mapped(setup, route, personal, request)?,
+        Some(route) => head.mapped(setup, route, personal)?,
         None => head.unmapped(setup)?,
     };
     Ok(Terms { vary, audience, life })
@@ -92,13 +82,7 @@ pub fn terms(
 
 impl Head<'_> {
     /// The binlog keeps the page fresh, so the origin's headers can shorten its life but need not give it one.
-    fn mapped(
-        &self,
-        setup: &Setup,
-        id: RouteId,
-        personal: bool,
-        request: &HeaderMap,
-    ) -> Result<(Audience, Life), Reason> {
+    fn mapped(&self, setup: &Setup, id: RouteId, personal: bool) -> Result<(Audience, Life), Reason> {
         let (route, backstop) = (setup.site.route(id), setup.site.lifetime(id, personal));
         let (stated, is_page) = (self.stated_lifetime(), self.status == 200);
         let lasting = matches!(self.status, 301 | 308 | 404 | 410)
@@ -112,10 +96,13 @@ impl Head<'_> {
             stated => stated.map_or(backstop, |stated| stated.saturating_sub(self.age()).min(backstop)),
         };
         let verified = is_page && !personal && route.anonymous == Anonymous::Verified;
-        let overruled = verified && request.keys().all(|name| is_ordinary(name, &setup.site.settings.ordinary_headers));
-        let fresh = if overruled { backstop } else { obedient };
-        if has("no-store") || fresh.is_zero() {
-            return Err(if verified && !has("no-store") { Reason::Header } else { Reason::CacheControl });
+        // PHP sends these with every session, whatever the page holds.
+        let has_sessions = if personal { setup.site.mapping.strangers.is_some() } else { route.blank_session };
+        let is_phps_default =
+            is_page && has_sessions && has("no-store") && has("no-cache") && has("must-revalidate") && !has("private");
+        let fresh = if verified || is_phps_default { backstop } else { obedient };
+        if (has("no-store") && !is_phps_default) || fresh.is_zero() {
+            return Err(Reason::CacheControl);
         }
         // The prober compared pages. What a stranger does not find, such as a draft, its author may.
         let same = is_page && route.session == Session::Same;
@@ -187,7 +174,7 @@ impl Head<'_> {
         let mut lines = self.headers.get_all(header::AGE).iter();
         let stated = match (lines.next(), lines.next()) {
             (None, _) => Duration::ZERO,
-            (Some(line), None) => line.to_str().ok().and_then(seconds).unwrap_or(Duration::MAX),
+            (Some(line), None) => line.to_str().ok().and_then(delta_seconds).unwrap_or(Duration::MAX),
             _ => Duration::MAX,
         };
         // A date is cut to the second, so it may seem up to a second older than it is.

@@ -54,11 +54,11 @@ impl Watcher {
     }
 
     /// Call once the response has ended.
-    pub(super) async fn finish(&self, watching: Watching, site: &Site, status: StatusCode) -> Watched {
+    pub(super) async fn finish(&self, watching: Watching, site: &Site, status: StatusCode, probed: bool) -> Watched {
         let Watching { route: Matched { id, mut parameters }, personal, recording } = watching;
         let mapping = &site.mapping;
         let route = match status {
-            StatusCode::OK => Cow::Borrowed(site.route(id)),
+            StatusCode::OK if probed => Cow::Borrowed(site.route(id)),
             _ => Cow::Owned(on_every_table(site.route(id), mapping)),
         };
         let mut outdated = false;
@@ -92,7 +92,7 @@ impl Watcher {
     }
 }
 
-/// The route, for a response that the prober never saw. A 404 or a redirect takes other paths through the
+/// The route, for a response that the prober never saw. A 404, a redirect, another host or a new variant takes other paths through the
 /// application, which may read any table.
 fn on_every_table(route: &Route, mapping: &Mapping) -> Route {
     let whole = |table: &Name| Dependency { watch: Watch::table(table.clone()), via: Via::Query };

@@ -52,6 +52,11 @@ impl Freshness {
         self.stream.lag(now)
     }
 
+    /// How many changes the stream has delivered.
+    pub fn changes(&self) -> u64 {
+        self.stream.changes()
+    }
+
     /// `None` without a database.
     pub fn report(&self) -> Option<Report> {
         self.invalidator.as_ref().map(|_| self.stream.report())

@@ -93,6 +93,10 @@ impl Stream {
         }
     }
 
+    pub fn changes(&self) -> u64 {
+        self.changes.load(SeqCst)
+    }
+
     pub fn report(&self) -> Report {
         let (now, changes, widenings) = (Instant::now(), self.changes.load(SeqCst), self.widenings.lock().clone());
         Report { current: self.is_current(now), lag_seconds: self.lag(now).as_secs_f64(), changes, widenings }

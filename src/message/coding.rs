@@ -6,10 +6,7 @@ use brotli::enc::BrotliEncoderParams;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, header};
 
-use super::{
-    directives::Directives,
-    headers::{media_type, members},
-};
+use super::headers::{cache_control, media_type, members};
 
 /// Below this, the headers of a compressed response outweigh the saving.
 const SMALLEST: usize = 256;
@@ -72,5 +69,5 @@ pub fn is_compressible(headers: &HeaderMap, body: &[u8]) -> bool {
         || ["json", "xml", "javascript", "wasm", "/ttf", "/otf"].iter().any(|ending| kind.ends_with(ending));
     text && body.len() >= SMALLEST
         && !headers.contains_key(header::CONTENT_ENCODING)
-        && !Directives::of(headers).has("no-transform")
+        && !cache_control(headers).has("no-transform")
 }

@@ -20,22 +20,24 @@ pub enum Part {
 }
 
 /// Whether the visitor already has the page that these response headers describe.
-pub fn is_unchanged(request: &HeaderMap, page: &HeaderMap) -> bool {
+///
+/// `Last-Modified` counts only if the page is `dated`: if that date is known to cover all that the page shows.
+pub fn is_unchanged(request: &HeaderMap, page: &HeaderMap, dated: bool) -> bool {
     if request.contains_key(header::IF_NONE_MATCH) {
         let Some(condition) = request.typed_get::<IfNoneMatch>() else { return false };
         return condition == IfNoneMatch::any()
             || page.typed_get::<ETag>().is_some_and(|tag| !condition.precondition_passes(&tag));
     }
     let modified = |since: IfModifiedSince| date(page, header::LAST_MODIFIED).map(|at| since.is_modified(at));
-    request.typed_get().and_then(modified) == Some(false)
+    dated && request.typed_get().and_then(modified) == Some(false)
 }
 
 /// The part of a body of `length` bytes that is asked for. Several ranges get the whole, as RFC 9110 allows.
-pub fn part(request: &HeaderMap, page: &HeaderMap, length: usize) -> Part {
+pub fn part(request: &HeaderMap, page: &HeaderMap, length: usize, dated: bool) -> Part {
     let Some(asked) = request.typed_get::<headers::Range>() else { return Part::Whole };
     let holds = |named: &HeaderValue| {
         !named.as_bytes().starts_with(b"W/")
-            && [header::ETAG, header::LAST_MODIFIED].iter().any(|name| page.get(name) == Some(named))
+            && (page.get(header::ETAG) == Some(named) || (dated && page.get(header::LAST_MODIFIED) == Some(named)))
     };
     if !request.get(header::IF_RANGE).is_none_or(holds) {
         return Part::Whole;

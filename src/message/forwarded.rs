@@ -10,6 +10,7 @@ use serde::Deserialize;
 use super::headers::members;
 
 const FORWARDED_FOR: HeaderName = HeaderName::from_static("x-forwarded-for");
+pub const FORWARDED_HOST: HeaderName = HeaderName::from_static("x-forwarded-host");
 const FORWARDED_PROTO: HeaderName = HeaderName::from_static("x-forwarded-proto");
 
 /// The other end of a connection.
@@ -128,9 +129,14 @@ fn places(line: &HeaderValue) -> HeaderValue {
     HeaderValue::from_bytes(&hops.join(&b',')).expect("the bytes came from a header")
 }
 
-/// Whether the request came through a proxy, or says so.
-pub fn is_relayed(headers: &HeaderMap) -> bool {
-    headers.keys().any(|name| claim(name) == Some(&Claim::Address) || name == header::FORWARDED)
+/// Whether a header is one by which a proxy restates a request.
+pub fn is_claim(name: &HeaderName) -> bool {
+    claim(name).is_some()
+}
+
+/// Whether a header gives the visitor's address.
+pub fn is_address(name: &HeaderName) -> bool {
+    claim(name) == Some(&Claim::Address)
 }
 
 /// Tells the origin who connected to us, and how.
@@ -138,7 +144,12 @@ pub fn add_peer(headers: &mut HeaderMap, peer: IpAddr) {
     let peer = peer.to_string();
     let chain: Vec<_> = members(headers, &FORWARDED_FOR).chain([peer.as_bytes()]).collect();
     let chain = HeaderValue::from_bytes(&chain.join(&b", "[..])).expect("the bytes came from a header");
-    headers.insert(FORWARDED_FOR, chain);
+    speak_for(headers, chain);
+}
+
+/// Tells the origin whose request this is, and by which scheme it came.
+pub fn speak_for(headers: &mut HeaderMap, addresses: HeaderValue) {
+    headers.insert(FORWARDED_FOR, addresses);
     if !headers.contains_key(header::FORWARDED) {
         headers.entry(FORWARDED_PROTO).or_insert(HeaderValue::from_static("http"));
     }

@@ -3,6 +3,7 @@
 use std::time::SystemTime;
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
+use mapping::CacheControl;
 
 const HOP_BY_HOP: [&str; 9] = [
     "connection",
@@ -89,4 +90,14 @@ pub fn is_event_stream(headers: &HeaderMap) -> bool {
 
 pub fn sets_cookie(headers: &HeaderMap) -> bool {
     headers.contains_key(header::SET_COOKIE) || headers.contains_key("set-cookie2")
+}
+
+/// Whether a response is an HTML page. It is asked of every hit, so it allocates nothing.
+pub fn is_html(headers: &HeaderMap) -> bool {
+    let start = headers.get(header::CONTENT_TYPE).and_then(|kind| kind.as_bytes().get(..9));
+    start.is_some_and(|start| start.eq_ignore_ascii_case(b"text/html"))
+}
+
+pub fn cache_control(headers: &HeaderMap) -> CacheControl {
+    CacheControl::of(headers.get_all(header::CACHE_CONTROL).into_iter().map(HeaderValue::as_bytes))
 }

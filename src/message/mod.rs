@@ -3,6 +3,9 @@
 pub mod body;
 pub mod coding;
 pub mod conditional;
-pub mod directives;
+pub mod cookies;
+pub mod forms;
 pub mod forwarded;
 pub mod headers;
+pub mod nonces;
+pub mod stand_in;

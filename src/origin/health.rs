@@ -1,8 +1,11 @@
 //! Which of the application's servers are up.
 
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::{
+    io,
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+};
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{bail, ensure};
 use futures_util::future::join_all;
 use http::{Request, Uri, header};
 use tokio::{net::TcpStream, time::timeout};
@@ -66,8 +69,17 @@ impl Origin {
             let port = server.base.port_u16().unwrap_or(if server.is_secure() { 443 } else { 80 });
             let stream = TcpStream::connect((host, port)).await?;
             if server.is_secure() {
-                let handshake = self.tls.connect(host.to_owned().try_into()?, stream).await;
-                handshake.context("TLS failed; check the scheme, and origin_ca for a private certificate")?;
+                let failure = self.tls.connect(host.to_owned().try_into()?, stream).await.err();
+                // A server whose certificate is not trusted is up, and each request to it says what is wrong.
+                let is_untrusted = |error: &io::Error| {
+                    matches!(
+                        error.get_ref().and_then(|inner| inner.downcast_ref()),
+                        Some(rustls::Error::InvalidCertificate(_))
+                    )
+                };
+                if let Some(error) = failure.filter(|error| !is_untrusted(error)) {
+                    bail!("it does not speak TLS ({error}); check the scheme");
+                }
             }
             return Ok(());
         };

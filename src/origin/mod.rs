@@ -160,7 +160,7 @@ impl Origin {
             *request.uri_mut() = Uri::from_parts(uri).map_err(Error::failed)?;
             (*request.method_mut(), *request.headers_mut()) = (method.clone(), headers.clone());
             // hyper would take a GET of unknown length to have no body.
-            if upload.size_hint().exact().is_none() {
+            if upload.size_hint().exact().is_none() && !headers.contains_key(header::CONTENT_LENGTH) {
                 request.headers_mut().insert(header::TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
             }
             let answer =

@@ -11,20 +11,20 @@ use bytes::Bytes;
 use hyper::body::{Body, Frame, SizeHint};
 use parking_lot::Mutex;
 
-use crate::message::body::Paced;
+use crate::message::body;
 
 #[derive(Clone, Default)]
 pub struct Upload(Option<Arc<Mutex<State>>>);
 
 struct State {
-    body: Paced,
+    body: body::Body,
     frames: u64,
     awaits_visitor: bool,
     failed: bool,
 }
 
 impl Upload {
-    pub fn new(body: Paced) -> Self {
+    pub fn new(body: body::Body) -> Self {
         let state = (!body.is_end_stream()).then_some(State { body, frames: 0, awaits_visitor: false, failed: false });
         Self(state.map(|state| Arc::new(state.into())))
     }

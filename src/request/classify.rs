@@ -4,41 +4,58 @@ use std::{hash::BuildHasher, net::IpAddr, sync::Arc, time::Instant};
 
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Version, header, request::Parts};
 use hyper::body::{Body as _, Incoming};
+use parking_lot::Mutex;
 
-use super::cookies::Cookies;
+use super::cookies::{Cookies, personal};
 use crate::{
     access_log::Entry,
     eviction::RouteId,
-    fill::Order,
+    fill::{Order, shared_headers},
     message::{
+        body::{Body, Paced, streamed},
         conditional::CONDITIONS,
+        cookies,
         forwarded::{self, Peer},
         headers::strip_hop_by_hop,
     },
     reason::Reason,
     setup::Setup,
-    site::Matched,
-    store::{Key, Page},
+    site::{CookieKind, Extra, Matched, Site},
+    store::{Audience, Key, Page, Secret},
 };
 
 /// A classified request.
 pub struct Request {
     pub head: Parts,
-    /// `None` if there is none, or once it has been sent on.
-    pub body: Option<Incoming>,
+    /// `None` if there is none, or once it has been sent on. The mutex is never locked: it only makes this type `Sync`.
+    body: Option<Mutex<Body>>,
     pub arrived: Instant,
     /// Who connected to us.
     pub peer: Peer,
     /// The visitor's address, behind any trusted proxies.
     pub client: IpAddr,
-    /// Whether a peer that is no trusted proxy claimed to speak for another. Only unsafe requests are examined.
+    /// Whether a peer that is no trusted proxy claimed to speak for another.
     pub untrusted_relay: bool,
     pub cookies: Cookies,
     /// The key of the shared copy.
     pub key: Key,
     /// `None` outside the mapping, and until the look-up has needed it.
     pub route: Option<Matched>,
+    pub selected: Selected,
     pub log_entry: Option<Entry>,
+}
+
+/// What the selection of a mapped request's page found, besides its key.
+#[derive(Default)]
+pub struct Selected {
+    /// Whether the key holds a value that the prober never sent.
+    pub unprobed: bool,
+    /// The extras that trials have shown idle.
+    pub idle: Vec<Extra>,
+    /// The headers that a personal page is keyed by, since nothing says that they are idle.
+    pub own_headers: Vec<Extra>,
+    /// What to call the extra that keeps the request from the shared page.
+    pub culprit: Option<String>,
 }
 
 pub fn classify(request: http::Request<Incoming>, peer: Peer, setup: &Setup) -> Request {
@@ -50,26 +67,35 @@ pub fn classify(request: http::Request<Incoming>, peer: Peer, setup: &Setup) -> 
         headers.insert(header::HOST, host);
     }
     let proxies = &setup.requests.trusted_proxies;
-    let untrusted_relay = !head.method.is_safe() && forwarded::is_relayed(headers) && !proxies.contains(peer.address);
+    let untrusted_relay = headers.keys().any(forwarded::is_claim) && !proxies.contains(peer.address);
     let (client, forwarding) = forwarded::believe(headers, peer, proxies);
     let target = setup.site.key_target(head.uri.path_and_query().map_or("/", |target| target.as_str()));
     Request {
         key: Key { host: headers.get(header::HOST).cloned(), target, forwarding, cookies: None },
         cookies: Cookies::of(headers, &setup.site),
         log_entry: setup.access_log.as_ref().map(|log| log.begin(&head, client)),
-        body: (!body.is_end_stream()).then_some(body),
+        body: (!body.is_end_stream()).then(|| Mutex::new(streamed(Paced::new(body, setup.requests.client_timeout)))),
         head,
         arrived: Instant::now(),
         peer,
         client,
         untrusted_relay,
         route: None,
+        selected: Selected::default(),
     }
 }
 
 impl Request {
     pub fn route_id(&self) -> Option<RouteId> {
         self.route.as_ref().map(|route| route.id)
+    }
+
+    pub fn take_body(&mut self) -> Option<Body> {
+        self.body.take().map(Mutex::into_inner)
+    }
+
+    pub fn set_body(&mut self, body: Body) {
+        self.body = Some(Mutex::new(body));
     }
 
     pub fn is_logged_in(&self) -> bool {
@@ -86,15 +112,42 @@ impl Request {
         !self.peer.secure && self.head.version != Version::HTTP_2
     }
 
+    /// Why the request is for less than a whole page, if it is.
+    pub fn wants_part(&self) -> Option<Reason> {
+        match self.head.method {
+            Method::HEAD => Some(Reason::Head),
+            _ => self.head.headers.contains_key(header::RANGE).then_some(Reason::Range),
+        }
+    }
+
+    /// Whether this visitor's cookies allow a shared page.
+    pub fn may_share(&self, page: &Page) -> bool {
+        page.audience
+            >= if self.cookies.harmless && !page.mapped { Audience::AnyCookies } else { self.cookies.audience() }
+    }
+
+    /// Whether the key is complete as it is, for a page of this route.
+    pub fn needs_no_selection(&self, site: &Site, route: RouteId) -> bool {
+        site.route(route).varies.is_empty()
+            && !site.lessons(route).any_reopened()
+            && self.head.headers.keys().all(|name| site.vocabulary.is_ordinary_header(name))
+    }
+
     /// The order that fills this visitor's page.
-    pub fn order(&self, expired: Option<Arc<Page>>) -> Order {
+    pub fn order(&self, site: &Site, expired: Option<Arc<Page>>) -> Order {
+        let personal = self.personal_key(site);
+        let headers = match (&personal, self.route_id()) {
+            (None, Some(route)) => shared_headers(site, route, &self.key, &self.head.headers),
+            _ => self.fill_headers(site),
+        };
         Order {
-            key: self.personal_key().unwrap_or_else(|| self.key.clone()),
-            headers: self.fill_headers(),
+            key: personal.unwrap_or_else(|| self.key.clone()),
+            headers,
             route: self.route.clone(),
             sessions: self.cookies.sessions.clone(),
             expired,
             keep: true,
+            probed: !self.selected.unprobed,
         }
     }
 
@@ -150,8 +203,17 @@ impl Request {
     }
 
     /// The key of this visitor's own copy, if the visitor has a session.
-    pub fn personal_key(&self) -> Option<Key> {
-        self.is_logged_in().then(|| Key { cookies: Some(self.cookies.secret()), ..self.key.clone() })
+    pub fn personal_key(&self, site: &Site) -> Option<Key> {
+        self.is_logged_in().then(|| {
+            let cookies = personal(&self.head.headers, site).map(|cookie| site.session(&cookie));
+            let headers = self
+                .selected
+                .own_headers
+                .iter()
+                .map(|extra| Secret::of([&b""[..], extra.name.as_bytes(), extra.value.as_bytes()]));
+            let parts: Vec<_> = cookies.chain(headers).collect();
+            Key { cookies: Some(Secret::of(parts.iter().map(Secret::as_bytes))), ..self.key.clone() }
+        })
     }
 
     /// A number that tells visitors apart: by the session, or else by address and agent.
@@ -164,30 +226,30 @@ impl Request {
     }
 
     /// The headers with which the request goes to the origin as it is.
-    pub fn onward_headers(&self) -> HeaderMap {
+    pub fn onward_headers(&self, site: &Site) -> HeaderMap {
         let mut headers = self.head.headers.clone();
         // HTTP/2 may split the cookies over many lines, and HTTP/1 may not.
-        let lines: Vec<_> = self.head.headers.get_all(header::COOKIE).iter().map(HeaderValue::as_bytes).collect();
-        if lines.len() > 1 {
-            let line = HeaderValue::from_bytes(&lines.join(&b"; "[..])).expect("the bytes came from a header");
-            headers.insert(header::COOKIE, line);
+        if self.cookies.has_ours || self.head.headers.get_all(header::COOKIE).iter().nth(1).is_some() {
+            let theirs = cookies::sent(&self.head.headers)
+                .filter(|cookie| site.vocabulary.cookie(&cookie.name, cookie.value) != CookieKind::Ours);
+            cookies::replace(&mut headers, theirs.map(|cookie| cookie.text));
         }
         forwarded::add_peer(&mut headers, self.peer.address);
         headers
     }
 
     /// The headers that ask for the whole page, uncompressed.
-    pub fn whole_page_headers(&self) -> HeaderMap {
-        let mut headers = self.onward_headers();
+    pub fn whole_page_headers(&self, site: &Site) -> HeaderMap {
+        let mut headers = self.onward_headers(site);
         CONDITIONS.into_iter().for_each(|name| drop(headers.remove(name)));
         headers.insert(header::ACCEPT_ENCODING, HeaderValue::from_static("identity"));
         headers
     }
 
     /// The same, with no cookie that the key does not hold.
-    pub fn fill_headers(&self) -> HeaderMap {
-        let mut headers = self.whole_page_headers();
-        self.cookies.rewrite(&mut headers);
+    pub fn fill_headers(&self, site: &Site) -> HeaderMap {
+        let mut headers = self.whole_page_headers(site);
+        cookies::replace(&mut headers, personal(&self.head.headers, site).map(|cookie| cookie.text));
         headers
     }
 }

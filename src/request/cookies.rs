@@ -1,10 +1,10 @@
 //! What a request's cookies say about who may share its page.
 
-use cookie::Cookie;
-use http::{HeaderMap, HeaderValue, header};
+use http::HeaderMap;
 
 use crate::{
-    site::Site,
+    message::cookies::{self, Pair},
+    site::{BLANK_MARK, CookieKind, Site},
     store::{Audience, Secret},
 };
 
@@ -13,31 +13,42 @@ const MOST_SESSIONS: usize = 8;
 
 #[derive(Default)]
 pub struct Cookies {
-    /// One for each session cookie.
+    /// One for each session cookie, unless the session is marked as blank.
     pub sessions: Vec<Secret>,
-    /// Whether any cookie is neither a session's nor ignored, or cannot be read.
+    /// Whether any cookie is of a kind that only its route can judge.
     pub unknown: bool,
-    /// All that are not ignored, as they were sent.
-    kept: Vec<Vec<u8>>,
+    /// Whether it has a blank session, or a cookie that changes no shared page but may change any other.
+    pub harmless: bool,
+    /// Whether the request has our mark of a blank session, valid or not.
+    pub marked: bool,
+    /// Whether it has any cookie of ours, the mark included.
+    pub has_ours: bool,
 }
 
 impl Cookies {
     pub fn of(headers: &HeaderMap, site: &Site) -> Self {
-        let mut cookies = Self::default();
-        let lines = headers.get_all(header::COOKIE).into_iter();
-        let pairs = lines.flat_map(|line| line.as_bytes().split(|byte| *byte == b';')).map(<[u8]>::trim_ascii);
-        for pair in pairs.filter(|pair| !pair.is_empty()) {
-            match Cookie::parse(String::from_utf8_lossy(pair)) {
-                Ok(cookie) if site.is_session_cookie(cookie.name()) => {
-                    let secret = || Secret::of([cookie.name().as_bytes(), cookie.value().as_bytes()]);
-                    cookies.sessions.extend((cookies.sessions.len() < MOST_SESSIONS).then(secret));
+        let (mut found, mut mark) = (Self::default(), None);
+        for pair in cookies::sent(headers) {
+            match site.vocabulary.cookie(&pair.name, pair.value) {
+                CookieKind::Session if found.sessions.len() < MOST_SESSIONS => found.sessions.push(site.session(&pair)),
+                CookieKind::Ours => {
+                    found.has_ours = true;
+                    mark = mark.or((pair.name == BLANK_MARK).then_some(pair.value));
                 }
-                Ok(cookie) if site.is_ignored_cookie(cookie.name()) => continue,
-                _ => cookies.unknown = true,
+                CookieKind::Unknown => found.unknown = true,
+                CookieKind::Harmless => found.harmless = true,
+                _ => {}
             }
-            cookies.kept.push(pair.to_vec());
         }
-        cookies
+        found.marked = mark.is_some();
+        if mark.is_some_and(|mark| {
+            site.mapping.strangers.is_some()
+                && blank_mark(site, cookies::sent(headers)).is_some_and(|due| due.as_bytes() == mark)
+        }) {
+            found.sessions.clear();
+            found.harmless = true;
+        }
+        found
     }
 
     /// The least audience that a shared page must have, for this visitor to be given it.
@@ -48,18 +59,20 @@ impl Cookies {
             (false, true) => Audience::Anonymous,
         }
     }
+}
 
-    /// A personal page is keyed by every cookie that its fill sent, not by the session's alone.
-    pub fn secret(&self) -> Secret {
-        Secret::of(self.kept.iter().map(Vec::as_slice))
-    }
+/// The cookies that a personal fill sends, and that its page is keyed by.
+pub fn personal<'a>(headers: &'a HeaderMap, site: &'a Site) -> impl Iterator<Item = Pair<'a>> {
+    cookies::sent(headers).filter(|pair| {
+        !matches!(site.vocabulary.cookie(&pair.name, pair.value), CookieKind::Ignored | CookieKind::Ours)
+    })
+}
 
-    /// Takes the ignored cookies out of a request: what the key does not hold, the origin must not see.
-    pub fn rewrite(&self, headers: &mut HeaderMap) {
-        headers.remove(header::COOKIE);
-        if !self.kept.is_empty() {
-            let line = HeaderValue::from_bytes(&self.kept.join(&b"; "[..])).expect("the bytes came from a header");
-            headers.insert(header::COOKIE, line);
-        }
-    }
+/// The value of the mark that vouches for just these session cookies. `None` if there are none. It is no secret, since
+/// all that a forged mark can get is the public page.
+pub fn blank_mark<'a>(site: &Site, jar: impl IntoIterator<Item = Pair<'a>>) -> Option<String> {
+    let sessions = jar.into_iter().filter(|pair| site.vocabulary.cookie(&pair.name, pair.value) == CookieKind::Session);
+    let mut texts: Vec<_> = sessions.map(|pair| pair.text).collect();
+    texts.sort_unstable();
+    (!texts.is_empty()).then(|| Secret::of(texts).abridged())
 }

@@ -2,26 +2,44 @@
 
 use std::{
     sync::Arc,
+    sync::atomic::{AtomicU64, Ordering::Relaxed},
     time::{Duration, Instant},
 };
 
-use http::{Method, Response};
+use http::{Method, Response, header};
 
-use super::{Answer, Handler, Request, look_up::stored, respond::respond};
+use super::{Answer, Handler, Request, blank, look_up::stored, respond::respond};
 use crate::{
-    message::body::{Body, whole},
+    counters::UNMAPPED,
+    eviction::RouteId,
+    message::{
+        body::{Body, whole},
+        cookies,
+        headers::{is_html, sets_cookie},
+    },
     origin,
     reason::{CACHE_STATUS, Reason},
     setup::Setup,
     store::Page,
 };
 
-pub fn deliver(handler: &Handler, setup: &Setup, request: &mut Request, answer: Answer) -> Response<Body> {
+pub fn deliver(handler: &Handler, setup: &Setup, request: &mut Request, mut answer: Answer) -> Response<Body> {
+    if let Some(strangers) = &setup.site.mapping.strangers {
+        blank::set_cookies(&setup.site, strangers, request, &mut answer);
+    }
     let Answer { mut response, reason, page, .. } = answer;
     tracing::debug!(status = response.status().as_u16(), reason = reason.label(), "deliver");
     let route = request.route_id().or_else(|| page.as_ref()?.mapped_route());
     let saved = page.as_ref().filter(|_| reason.is_hit()).map_or(Duration::ZERO, |page| page.cost);
-    setup.counters(route).count(reason, saved);
+    let is_view = request.head.method == Method::GET && (route.is_some() || is_html(response.headers()));
+    setup.counters(route).count(reason, saved, is_view);
+    if !reason.is_hit() {
+        cookies::set(response.headers()).for_each(|cookie| setup.site.trials.origin_sets(&cookie.name));
+        warn_of_redirect_loop(request, &response);
+        if is_view && reason.cure().is_some() {
+            handler.obstacles.count(reason, culprit(setup, request, route, reason, &response));
+        }
+    }
     // Ours comes after the status of any cache behind us.
     response.headers_mut().append(CACHE_STATUS, reason.header());
     if request.head.method == Method::HEAD && matches!(response.body(), Body::Whole(_)) {
@@ -29,13 +47,62 @@ pub fn deliver(handler: &Handler, setup: &Setup, request: &mut Request, answer: 
     }
     if let Some(front) = handler.front.as_ref().filter(|_| route.is_some()) {
         let watched = matches!(reason, Reason::Shared | Reason::Stored) && handler.freshness.is_current(Instant::now());
-        let held = page.filter(|page| watched && !setup.shadow && handler.store.holds(page));
+        let held = page.filter(|page| {
+            watched
+                && page.nonces.is_none()
+                && !sets_cookie(response.headers())
+                && !setup.shadow
+                && handler.store.holds(page)
+        });
         front.label(response.headers_mut(), held.as_deref());
     }
     if let Some(entry) = request.log_entry.take() {
         entry.end(&response, reason);
     }
     response
+}
+
+/// What to blame for a page view that was no hit: a name, and never a value.
+fn culprit(
+    setup: &Setup,
+    request: &mut Request,
+    route: Option<RouteId>,
+    reason: Reason,
+    response: &Response<Body>,
+) -> String {
+    let named = |name: &str| format!("cookie {}", mapping::known::family(name).chars().take(48).collect::<String>());
+    let of_cause = match reason {
+        Reason::SetCookie => cookies::set(response.headers()).next().map(|cookie| named(&cookie.name)),
+        Reason::Cookie | Reason::Header | Reason::Parameter | Reason::Unmapped => request.selected.culprit.take(),
+        _ => None,
+    };
+    let route = route.map_or(UNMAPPED, |route| setup.site.route(route).route.as_str());
+    of_cause
+        .unwrap_or_else(|| if request.is_logged_in() { format!("{route}, with a session") } else { route.to_owned() })
+}
+
+/// Behind a TLS proxy that is not named, the origin is told that every request is plain HTTP, and may send each
+/// visitor back to the URL that they asked for.
+fn warn_of_redirect_loop(request: &Request, response: &Response<Body>) {
+    static LOOPS: AtomicU64 = AtomicU64::new(0);
+    let Some(location) =
+        response.headers().get(header::LOCATION).filter(|_| request.untrusted_relay && !request.peer.secure)
+    else {
+        return;
+    };
+    let secure = format!("https://{}{}", request.host().unwrap_or_default(), request.head.uri.path());
+    let is_loop = location
+        .as_bytes()
+        .split(|byte| *byte == b'?')
+        .next()
+        .is_some_and(|url| url.eq_ignore_ascii_case(secure.as_bytes()));
+    if is_loop && (LOOPS.fetch_add(1, Relaxed) + 1).is_power_of_two() {
+        tracing::warn!(
+            "the application redirects a request to its own URL in https, which loops if {0} is a proxy that ends TLS; \
+             add {0} to trusted_proxies, so that its X-Forwarded-Proto is passed on",
+            request.peer.address
+        );
+    }
 }
 
 /// The answer to a request that went to the origin. If the origin failed, an old page may stand in for its error.
@@ -47,7 +114,7 @@ pub fn instead_of_failure(
 ) -> Answer {
     let answer = outcome.unwrap_or_else(|error| Answer::failure(&error));
     let failed = matches!(answer.response.status().as_u16(), 500 | 502..=504) && !answer.reason.is_hit();
-    if !failed || request.bypass().is_some() || setup.shadow {
+    if !failed || request.bypass().is_some() || request.selected.culprit.is_some() || setup.shadow {
         return answer;
     }
     let now = Instant::now();
@@ -64,6 +131,6 @@ fn old_page(handler: &Handler, setup: &Setup, request: &Request, now: Instant) -
         let unwatched =
             handler.store.get(key, headers).filter(|page| page.mapped && page.is_fresh(now) && lately_current);
         let page = unwatched.or_else(|| handler.store.recently_dropped(key, headers))?;
-        (page.generation == setup.generation && page.audience >= request.cookies.audience()).then_some(page)
+        (page.generation == setup.generation && request.may_share(&page)).then_some(page)
     })
 }

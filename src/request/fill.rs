@@ -2,11 +2,12 @@
 
 use std::{sync::Arc, time::Instant};
 
-use http::{Method, header};
+use http::{StatusCode, header};
 
-use super::{Answer, Handler, Request, Step, pass::pass, respond::respond};
+use super::{Answer, Handler, Request, Step, respond::respond};
 use crate::{
     fill::{Filled, Order, WritePermit},
+    message::headers::sets_cookie,
     origin,
     reason::Reason,
     setup::Setup,
@@ -25,25 +26,41 @@ pub async fn fill(
 }
 
 /// With the stream lost or late, every mapped request needs the origin. They are bounded and shared as fills are.
-pub async fn late(handler: &Handler, setup: &Arc<Setup>, request: &mut Request) -> Result<Step, origin::Error> {
+pub async fn late(
+    handler: &Handler,
+    setup: &Arc<Setup>,
+    request: &Request,
+    order: Order,
+) -> Result<Step, origin::Error> {
     tracing::debug!("late: the binlog stream is behind");
-    let (order, deadline) = (request.order(None), request.deadline(setup));
-    let wants_part = request.head.method == Method::HEAD || request.head.headers.contains_key(header::RANGE);
-    if wants_part || (request.is_tracked() && handler.filler.last_refusal(&order.key).is_some()) {
-        let _turn = handler.filler.turn(deadline).await?;
-        return Ok(Step::Deliver(pass(handler, setup, request, Reason::Binlog).await?));
-    }
-    Ok(after(request, handler.filler.render_late(setup, order, request.arrived, deadline).await?))
+    Ok(after(request, handler.filler.render_late(setup, order, request.arrived, request.deadline(setup)).await?))
 }
 
+/// A fill's answer goes to its visitor, unless what the fill left out of their request may have mattered.
 fn after(request: &Request, filled: Filled) -> Step {
     match filled {
-        // Only what may be stored is safe to ask for twice: a link that logs in works once.
-        Filled::Page(page, _) if request.would_lose_tracking(&page.headers) => Step::Pass(Reason::Tracking),
-        Filled::Page(page, reason) => {
-            let (response, _) = respond(&request.head, &page, Instant::now());
+        Filled::Page { page, .. } if request.would_lose_tracking(&page.headers) => Step::Pass(Reason::Tracking),
+        Filled::Page { page, .. } if page.mapped && !page.variant.suits(&request.head.headers) => {
+            Step::PassInTurn(Reason::Vary)
+        }
+        Filled::Page { page, reason, own_cookies } => {
+            let (mut response, _) = respond(&request.head, &page, Instant::now());
+            own_cookies.into_iter().for_each(|line| _ = response.headers_mut().append(header::SET_COOKIE, line));
             Step::Deliver(Answer { page: Some(page), ..Answer::new(response, reason) })
         }
-        Filled::Through(response, reason) => Step::Deliver(Answer::new(response, reason)),
+        Filled::Withheld(reason) => Step::PassInTurn(reason),
+        Filled::Through(response, reason) => {
+            let (status, sets_cookie) = (response.status(), sets_cookie(response.headers()));
+            // Anything else is not asked for twice, since a link that logs in works only once.
+            let was_turned_away = matches!(status.as_u16(), 401 | 403 | 406 | 429 | 451);
+            let would_replace_cookies = sets_cookie && request.cookies.harmless;
+            let lost_campaign = status == StatusCode::OK && !sets_cookie && request.is_tracked();
+            let was_plain = request.route.is_some() && !request.is_logged_in();
+            if was_plain && (was_turned_away || would_replace_cookies || lost_campaign) {
+                Step::PassInTurn(reason)
+            } else {
+                Step::Deliver(Answer::new(response, reason))
+            }
+        }
     }
 }

@@ -2,16 +2,18 @@
 
 use std::{sync::Arc, time::Instant};
 
-use http::{Method, header};
-use mapping::Session;
-
-use super::{Answer, Handler, Request, Step, purge::purge, respond::respond};
+use super::{
+    Answer, Handler, Request, Step, exchange,
+    purge::purge,
+    respond::respond,
+    select::{Selection, reason_for, select},
+};
 use crate::{fill::Order, reason::Reason, setup::Setup, store::Page};
 
 /// After waiting for this many fills that left nothing for it, a request asks the origin itself.
 const MOST_WAITS: usize = 3;
 
-/// The first look-up of a request. A hit matches no route: the page itself says whom it is for.
+/// The first look-up of a request. Most hits match no route: the page itself says whom it is for.
 pub fn look_up(handler: &Handler, setup: &Arc<Setup>, request: &mut Request) -> Step {
     if let Some((status, text)) = request.fault(setup) {
         return Step::Deliver(Answer::own(status, text, Reason::BadRequest));
@@ -21,15 +23,14 @@ pub fn look_up(handler: &Handler, setup: &Arc<Setup>, request: &mut Request) -> 
         && bypass.is_none()
         && let Some(page) = stored(handler, setup, request, now).filter(|page| page.is_fresh(now))
         && !request.would_lose_tracking(&page.headers)
+        && (!page.mapped || request.needs_no_selection(&setup.site, page.route))
     {
-        return Step::Deliver(hit(handler, request, page, now));
+        return Step::Deliver(hit(handler, setup, request, page, now));
     }
-    request.route = setup.site.find(&request.key.target);
-    if request.head.method == "PURGE" {
-        return Step::Deliver(purge(&handler.store, setup, request));
-    }
-    let refusal = bypass.or_else(|| refusal(handler, setup, request));
-    let step = refusal.map_or_else(|| look_up_again(handler, setup, request, 0), Step::Pass);
+    let step = match bypass {
+        Some(reason) => bypassing(handler, setup, request, reason),
+        None => selecting(handler, setup, request),
+    };
     // A hit has told the policy already.
     if !matches!(step, Step::Deliver(_) | Step::Shadow(_)) {
         handler.observers.no_hit(&handler.store, setup, request);
@@ -37,44 +38,76 @@ pub fn look_up(handler: &Handler, setup: &Arc<Setup>, request: &mut Request) -> 
     step
 }
 
+/// For a request that the store has no part in.
+fn bypassing(handler: &Handler, setup: &Setup, request: &mut Request, reason: Reason) -> Step {
+    request.route = setup.site.find(&request.key.target);
+    if request.head.method == "PURGE" {
+        Step::Deliver(purge(&handler.store, setup, request))
+    } else if setup.site.mapping.strangers.as_ref().is_some_and(|strangers| exchange::may_need(strangers, request)) {
+        Step::Exchange
+    } else {
+        Step::Pass(reason)
+    }
+}
+
+/// For any other: its route says which page it wants, and whether that may be stored.
+fn selecting(handler: &Handler, setup: &Arc<Setup>, request: &mut Request) -> Step {
+    let selection = select(&setup.site, request);
+    let logged_in = request.is_logged_in();
+    let Some(route) = request.route_id() else {
+        let has_cookies = logged_in || request.cookies.unknown || request.cookies.harmless;
+        return if has_cookies { Step::Pass(Reason::Cookie) } else { look_up_again(handler, setup, request, 0) };
+    };
+    match (selection, handler.filler.route_refusal(setup, route, logged_in)) {
+        (_, Some(reason @ (Reason::Route | Reason::Suspended))) => Step::Pass(reason),
+        (Selection::Refused(reason), _) => Step::Pass(reason),
+        (Selection::Keyed, _) => look_up_again(handler, setup, request, 0),
+        (Selection::OnTrial(_), Some(late)) => Step::PassInTurn(late),
+        (Selection::OnTrial(extras), None) if request.wants_part().is_some() => Step::Pass(reason_for(&extras[0])),
+        (Selection::OnTrial(extras), None) => Step::Trial(extras),
+    }
+}
+
 /// The look-up of a request whose page may be stored, after it has waited for `waits` other fills.
 pub fn look_up_again(handler: &Handler, setup: &Arc<Setup>, request: &Request, waits: usize) -> Step {
     let now = Instant::now();
-    if request.route.is_some() && !handler.freshness.is_current(now) {
-        return Step::Late;
-    }
     let found = stored(handler, setup, request, now);
-    let order = |expired| request.order(expired);
     if let Some(page) = found.clone() {
         if page.is_fresh(now) {
             return fresh(handler, setup, request, page, now);
         } else if page.is_within(page.life.while_revalidating, now) && !setup.shadow && !request.is_logged_in() {
-            handler.filler.fill_behind(setup, order(found));
+            handler.filler.fill_behind(setup, request.order(&setup.site, found));
             return match fresh(handler, setup, request, page, now) {
                 Step::Deliver(answer) => Step::Deliver(Answer { reason: Reason::Stale, ..answer }),
                 step => step,
             };
         }
     }
-    if request.head.method == Method::HEAD {
-        return Step::Pass(Reason::Head);
-    } else if request.head.headers.contains_key(header::RANGE) {
-        return Step::Pass(Reason::Range);
+    let is_late = request.route.is_some() && !handler.freshness.is_current(now);
+    match request.wants_part() {
+        Some(_) if is_late => Step::PassInTurn(Reason::Binlog),
+        Some(reason) => Step::Pass(reason),
+        None => miss(handler, setup, request, request.order(&setup.site, found), waits, is_late),
     }
-    miss(handler, setup, request, order(found), waits)
 }
 
 /// Decides whether a request for a page that is not there passes, waits for another's fill, or fills.
-fn miss(handler: &Handler, setup: &Setup, request: &Request, order: Order, waits: usize) -> Step {
-    let refused = handler.filler.last_refusal(&order.key);
+fn miss(handler: &Handler, setup: &Setup, request: &Request, order: Order, waits: usize, is_late: bool) -> Step {
     // What is unlikely to be stored should reach the application with nothing taken out.
-    if let Some(reason) = refused.filter(|_| order.expired.is_none() && (order.route.is_none() || request.is_tracked()))
-    {
-        return Step::Pass(reason);
+    match handler.filler.last_refusal(&order.key) {
+        Some(reason) if order.route.is_some() && !order.is_personal() => return Step::PassInTurn(reason),
+        Some(reason) if order.expired.is_none() && (order.route.is_none() || request.is_tracked()) => {
+            return Step::Pass(reason);
+        }
+        Some(_) if !is_late => return Step::Fill { order: Box::new(order), permit: None },
+        None if order.route.is_none() && order.expired.is_none() && request.is_tracked() && setup.site.has_mapping => {
+            return Step::Pass(Reason::Tracking);
+        }
+        _ if is_late => return Step::Late(Box::new(order)),
+        _ => {}
     }
     let never_fresh = order.expired.as_ref().is_some_and(|page| page.life.fresh.is_zero());
-    let useless_to_wait = refused.is_some() || never_fresh || setup.shadow || waits == MOST_WAITS;
-    if useless_to_wait {
+    if never_fresh || setup.shadow || waits == MOST_WAITS {
         return Step::Fill { order: Box::new(order), permit: None };
     }
     match handler.filler.lock(&order.key) {
@@ -95,22 +128,11 @@ pub fn stored(handler: &Handler, setup: &Setup, request: &Request, now: Instant)
     let trusted =
         |page: &Arc<Page>| page.generation == setup.generation && (!page.mapped || handler.freshness.is_current(now));
     let find = |key| handler.store.get(key, &request.head.headers).filter(trusted);
-    let shared = find(&request.key).filter(|page| page.audience >= request.cookies.audience());
+    let shared = find(&request.key).filter(|page| request.may_share(page));
     if shared.as_ref().is_some_and(|page| page.is_fresh(now)) {
         return shared;
     }
-    request.personal_key().as_ref().and_then(find).or(shared)
-}
-
-/// Why this visitor's page may not be stored now.
-fn refusal(handler: &Handler, setup: &Setup, request: &Request) -> Option<Reason> {
-    let (logged_in, unknown_cookie) = (request.is_logged_in(), request.cookies.unknown);
-    let Some(id) = request.route_id() else { return (logged_in || unknown_cookie).then_some(Reason::Cookie) };
-    let keyed_by_all_cookies = logged_in && setup.site.route(id).session == Session::Personal;
-    if unknown_cookie && !keyed_by_all_cookies {
-        return Some(Reason::Cookie);
-    }
-    handler.filler.route_refusal(setup, id, logged_in).filter(|reason| *reason != Reason::Binlog)
+    request.personal_key(&setup.site).as_ref().and_then(find).or(shared)
 }
 
 fn fresh(handler: &Handler, setup: &Setup, request: &Request, page: Arc<Page>, now: Instant) -> Step {
@@ -119,15 +141,16 @@ fn fresh(handler: &Handler, setup: &Setup, request: &Request, page: Arc<Page>, n
     } else if setup.shadow {
         Step::Shadow(page)
     } else {
-        Step::Deliver(hit(handler, request, page, now))
+        Step::Deliver(hit(handler, setup, request, page, now))
     }
 }
 
-fn hit(handler: &Handler, request: &Request, page: Arc<Page>, now: Instant) -> Answer {
+fn hit(handler: &Handler, setup: &Setup, request: &Request, page: Arc<Page>, now: Instant) -> Answer {
     tracing::debug!(shared = page.is_shared(), "look up: a hit");
-    handler.observers.hit(&handler.store, request, &page);
+    handler.observers.hit(&handler.store, &setup.site, request, &page);
     let (response, content) = respond(&request.head, &page, now);
-    let mirror = request.takes_mirror().then(|| handler.store.mirror(&page, content).cloned()).flatten();
+    let mirror =
+        content.filter(|_| request.takes_mirror()).and_then(|content| handler.store.mirror(&page, content).cloned());
     let reason = if page.is_shared() { Reason::Shared } else { Reason::Personal };
     Answer { response, reason, page: Some(page), mirror }
 }

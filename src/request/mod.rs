@@ -6,22 +6,29 @@
 //!                ├─┴─ wait                          another request is filling the key
 //!                ├──► fill ──► deliver              a miss
 //!                ├──► late ──► deliver              a miss, while nothing can be stored
+//!                ├──► trial ──► deliver             it has a cookie, header or parameter that no list names
+//!                ├──► exchange ──► deliver          it brings back a shared form
 //!                ├──► pass ──► deliver              the store has no part in it
 //!                └──► shadow ──► deliver            a hit, but shadow mode is on
 //! ```
 
 mod answer;
+mod blank;
 mod classify;
 mod cookies;
 mod deliver;
+mod exchange;
 mod fill;
 mod look_up;
 mod observers;
 mod pass;
 mod purge;
 mod respond;
+mod select;
 mod settle;
 mod shadow;
+mod tokens;
+mod trial;
 mod wait;
 
 use std::sync::{
@@ -38,6 +45,7 @@ pub use self::observers::{Observers, Sample, Sampler, Seen};
 use self::{answer::Answer, classify::Request};
 use crate::{
     audits::Audits,
+    counters::Obstacles,
     fill::{Filler, Leader, Order, WritePermit},
     freshness::Freshness,
     front::Front,
@@ -45,6 +53,7 @@ use crate::{
     origin,
     reason::Reason,
     setup::{CurrentSetup, Setup},
+    site::Extra,
     store::{Mirror, Page, Store},
 };
 
@@ -57,6 +66,7 @@ pub struct Handler {
     filler: Arc<Filler>,
     front: Option<Arc<Front>>,
     observers: Observers,
+    obstacles: Obstacles,
 }
 
 /// A response, or the promise of one.
@@ -79,8 +89,14 @@ enum Step {
         permit: Option<WritePermit>,
     },
     /// The binlog stream is lost or late, so the page is rendered and not stored.
-    Late,
+    Late(Box<Order>),
+    /// The request has these extras, which may or may not matter.
+    Trial(Vec<Extra>),
+    /// The request may bring back a stand-in.
+    Exchange,
     Pass(Reason),
+    /// The same, in place of a mapped fill, and so under the same bound.
+    PassInTurn(Reason),
     /// The page would have been a hit.
     Shadow(Arc<Page>),
     Deliver(Answer),
@@ -96,7 +112,12 @@ impl Handler {
         front: Option<Arc<Front>>,
         observers: Observers,
     ) -> Self {
-        Self { setup, store, freshness, audits, filler, front, observers }
+        Self { setup, store, freshness, audits, filler, front, observers, obstacles: Obstacles::default() }
+    }
+
+    /// What has cost the most hits.
+    pub fn obstacles(&self) -> &Obstacles {
+        &self.obstacles
     }
 
     pub fn handle(self: &Arc<Self>, request: http::Request<Incoming>, peer: Peer) -> Handled {
@@ -132,7 +153,13 @@ impl Handler {
             step = match step {
                 Step::Wait { leader, waits } => wait::wait(self, setup, request, leader, waits).await?,
                 Step::Fill { order, permit } => fill::fill(self, setup, request, *order, permit).await?,
-                Step::Late => fill::late(self, setup, request).await?,
+                Step::Late(order) => fill::late(self, setup, request, *order).await?,
+                Step::Trial(extras) => Step::Deliver(trial::trial(self, setup, request, extras).await?),
+                Step::Exchange => Step::Deliver(exchange::exchange(self, setup, request).await?),
+                Step::PassInTurn(reason) => {
+                    let _turn = self.filler.turn(request.deadline(setup)).await?;
+                    Step::Deliver(pass::pass(self, setup, request, reason).await?)
+                }
                 Step::Pass(reason) => Step::Deliver(pass::pass(self, setup, request, reason).await?),
                 Step::Shadow(page) => Step::Deliver(shadow::shadow(self, setup, request, page).await?),
                 Step::Deliver(answer) => return Ok(answer),

@@ -5,14 +5,16 @@ use std::sync::{
     atomic::{AtomicBool, Ordering::Relaxed},
 };
 
-use http::{HeaderMap, header};
+use http::HeaderMap;
 use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 
-use super::Request;
+use super::{Request, select::left_out};
 use crate::{
     eviction::{Step, page_key},
+    fill::shared_headers,
     setup::Setup,
+    site::{Extra, Site},
     store::{Key, Page, Store},
 };
 
@@ -33,6 +35,8 @@ pub struct Seen {
 pub struct Sample {
     pub page: Arc<Page>,
     pub request: HeaderMap,
+    /// What its visitor sent besides.
+    pub left_out: Vec<Extra>,
 }
 
 /// Hands the auditor the next shared hit whenever it asks for one.
@@ -44,12 +48,12 @@ pub struct Sampler {
 }
 
 impl Observers {
-    pub(super) fn hit(&self, store: &Store, request: &Request, page: &Arc<Page>) {
+    pub(super) fn hit(&self, store: &Store, site: &Site, request: &Request, page: &Arc<Page>) {
         page.count_hit();
         store.saw(Step { visitor: request.visitor(), route: page.route, key: page_key(&page.key.target) }, Some(page));
         if page.mapped && page.is_shared() {
             self.tell_prefetcher(request, &page.key, true);
-            self.sampler.offer(page, request);
+            self.sampler.offer(site, page, request);
         }
     }
 
@@ -83,14 +87,16 @@ impl Sampler {
         sample.await.expect("a sender that is taken is used")
     }
 
-    fn offer(&self, page: &Arc<Page>, request: &Request) {
+    fn offer(&self, site: &Site, page: &Arc<Page>, request: &Request) {
         if self.wanted.load(Relaxed)
             && let Some(auditor) = self.waiting.lock().take()
         {
             self.wanted.store(false, Relaxed);
-            let mut request = request.fill_headers();
-            request.remove(header::COOKIE);
-            let _ = auditor.send(Sample { page: page.clone(), request });
+            let (request, left_out) = (
+                shared_headers(site, page.route, &page.key, &request.head.headers),
+                left_out(site, page.route, request),
+            );
+            let _ = auditor.send(Sample { page: page.clone(), request, left_out });
         }
     }
 }

@@ -17,8 +17,8 @@ use super::{Answer, Handler, Request, settle::Effects};
 use crate::{
     fill::{Order, terms},
     message::{
-        body::{Body, Paced},
-        headers::is_asset,
+        body::Body,
+        headers::{is_asset, is_html},
     },
     origin::{self, Upload},
     reason::Reason,
@@ -34,13 +34,9 @@ pub async fn pass(
     reason: Reason,
 ) -> Result<Answer, origin::Error> {
     tracing::debug!(reason = reason.label(), "pass");
-    let (method, headers) = (request.head.method.clone(), request.onward_headers());
+    let (method, headers) = (request.head.method.clone(), request.onward_headers(&setup.site));
     let target = request.head.uri.path_and_query().cloned().unwrap_or(PathAndQuery::from_static("/"));
-    let upload = request
-        .body
-        .take()
-        .map(|body| Upload::new(Paced::new(body, setup.requests.client_timeout)))
-        .unwrap_or_default();
+    let upload = request.take_body().map(Upload::new).unwrap_or_default();
     let (effects, own_setup) = (Effects::of(handler, request), setup.clone());
     let outlives_sender = effects.are_possible();
     let exchange = async move {
@@ -59,9 +55,23 @@ pub async fn pass(
     } else {
         return Err(origin::Error::failed("it switched protocols unasked"));
     }
-    let tells_of_its_url = !matches!(reason, Reason::Authorization | Reason::Request | Reason::Tracking);
-    if request.head.method == Method::GET && request.route.is_none() && tells_of_its_url {
-        learn_from(handler, setup, request, reason, &response);
+    if request.head.method == Method::GET {
+        if request.route.is_some() || is_html(response.headers()) {
+            setup.counters(request.route_id()).count_render();
+        }
+        match request.route_id() {
+            _ if matches!(reason, Reason::Authorization | Reason::Request) => {}
+            None => learn_from(handler, setup, request, reason, &response),
+            // A mapped URL whose fill was refused gets another, once its page looks fit to store.
+            Some(route) if handler.filler.last_refusal(&request.key) == Some(reason) => {
+                let terms =
+                    terms(setup, Some(route), false, &request.head.headers, response.status(), response.headers());
+                if terms.is_ok() && matches!(reason, Reason::Status | Reason::CacheControl | Reason::Vary) {
+                    handler.filler.remember(&request.key, None);
+                }
+            }
+            Some(_) => {}
+        }
     }
     Ok(Answer::new(response, reason))
 }
@@ -75,7 +85,7 @@ fn learn_from(handler: &Handler, setup: &Arc<Setup>, request: &Request, reason: 
         return;
     }
     let terms = terms(setup, None, false, &request.head.headers, status, headers);
-    let was_like_a_fill = !matches!(reason, Reason::Range | Reason::Cookie);
+    let was_like_a_fill = !matches!(reason, Reason::Range | Reason::Cookie | Reason::Tracking);
     if was_like_a_fill {
         if status != StatusCode::NOT_MODIFIED {
             filler.remember(key, terms.err());
@@ -83,11 +93,12 @@ fn learn_from(handler: &Handler, setup: &Arc<Setup>, request: &Request, reason: 
     } else if let Ok(terms) = terms
         && small
         && filler.last_refusal(key).is_none()
+        && !handler.store.has(key)
         && !terms.life.fresh.is_zero()
         && terms.audience >= request.cookies.audience()
-        && (request.cookies.audience() == Audience::Anonymous || is_asset(headers))
+        && ((request.cookies.audience() == Audience::Anonymous && !request.cookies.harmless) || is_asset(headers))
     {
-        let mut headers = request.fill_headers();
+        let mut headers = request.fill_headers(&setup.site);
         headers.remove(header::COOKIE);
         filler.fill_behind(setup, Order::shared(key.clone(), headers, None));
     }

@@ -7,6 +7,7 @@ use http::{HeaderValue, Method, Response, StatusCode, header, request::Parts};
 use crate::{
     message::{
         body::{Body, whole},
+        coding::Coding,
         conditional::{Part, is_unchanged, part},
     },
     store::{Content, Page},
@@ -15,10 +16,14 @@ use crate::{
 /// A 304 has no body for these to describe.
 const OF_A_BODY: [header::HeaderName; 3] = [header::CONTENT_TYPE, header::CONTENT_ENCODING, header::CONTENT_LANGUAGE];
 
-/// The page in the coding, and the part of it, that the request asks for.
-pub fn respond<'a>(head: &Parts, page: &'a Page, now: Instant) -> (Response<Body>, &'a Content) {
+/// The page in the coding, and the part of it, that the request asks for. It also gives the stored body that the
+/// response is made of, unless that had to be changed.
+pub fn respond<'a>(head: &Parts, page: &'a Page, now: Instant) -> (Response<Body>, Option<&'a Content>) {
     let request = &head.headers;
-    let ranged = page.status == StatusCode::OK && head.method == Method::GET && request.contains_key(header::RANGE);
+    let ranged = page.status == StatusCode::OK
+        && head.method == Method::GET
+        && request.contains_key(header::RANGE)
+        && page.nonces.is_none();
     let encoded = page.encoded.iter().find(|(coding, _)| !ranged && coding.suits(request));
     let content = encoded.map_or(&page.body, |(_, content)| content);
     let (mut status, mut headers, mut body) = (page.status, page.headers.clone(), content.bytes.clone());
@@ -30,13 +35,18 @@ pub fn respond<'a>(head: &Parts, page: &'a Page, now: Instant) -> (Response<Body
             *tag = HeaderValue::from_bytes(&[b"W/", tag.as_bytes()].concat()).expect("the bytes came from a header");
         }
     }
+    if let Some(nonces) = &page.nonces {
+        let in_gzip = nonces.has_gzip() && Coding::Gzip.suits(request);
+        body = nonces.renew(&mut headers, &body, in_gzip);
+        headers.extend(in_gzip.then(|| (header::CONTENT_ENCODING, Coding::Gzip.header())));
+    }
     let mut content_range = |text: String| headers.insert(header::CONTENT_RANGE, text.try_into().expect("it is ASCII"));
-    if status.is_success() && is_unchanged(request, &page.headers) {
+    if status.is_success() && is_unchanged(request, &page.headers, !page.mapped) {
         status = StatusCode::NOT_MODIFIED;
         body.clear();
         OF_A_BODY.into_iter().for_each(|name| drop(headers.remove(name)));
     } else if ranged {
-        match part(request, &page.headers, body.len()) {
+        match part(request, &page.headers, body.len(), !page.mapped) {
             Part::Whole => {}
             Part::Bytes(range) => {
                 content_range(format!("bytes {}-{}/{}", range.start, range.end - 1, body.len()));
@@ -54,5 +64,5 @@ pub fn respond<'a>(head: &Parts, page: &'a Page, now: Instant) -> (Response<Body
     }
     let mut response = Response::new(whole(body));
     (*response.status_mut(), *response.headers_mut()) = (status, headers);
-    (response, content)
+    (response, Some(content).filter(|_| page.nonces.is_none()))
 }

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use http::{Method, Response, header};
+use http::Response;
 
 use super::{Answer, Handler, Request, pass::pass};
 use crate::{
@@ -22,18 +22,19 @@ pub async fn shadow(
     page: Arc<Page>,
 ) -> Result<Answer, origin::Error> {
     tracing::debug!("shadow");
-    handler.observers.hit(&handler.store, request, &page);
+    handler.observers.hit(&handler.store, &setup.site, request, &page);
     let would_be = Some(page.clone());
-    if request.head.method == Method::HEAD || request.head.headers.contains_key(header::RANGE) {
+    if request.wants_part().is_some() {
         return Ok(Answer { page: would_be, ..pass(handler, setup, request, Reason::Shadow).await? });
     }
     // All of the visitor's cookies are sent, so that one that is wrongly ignored shows as a difference.
-    let (head, body) = render(setup, &page.key, &request.whole_page_headers()).await?.into_parts();
+    let (head, body) =
+        render(setup, page.mapped_route(), &page.key, &request.whole_page_headers(&setup.site)).await?.into_parts();
     let bytes = body.read(setup.fills.max_page_size).await?;
     let same = bytes
         .as_ref()
         .is_ok_and(|bytes| digest(setup, page.mapped_route(), head.status, &head.headers, bytes) == page.digest);
-    if is_failure(head.status) {
+    if is_failure(head.status) || (page.mapped && setup.site.route(page.route).random) {
         handler.audits.conclude(setup, &page, Verdict::Undecided);
     } else if same {
         handler.audits.conclude(setup, &page, Verdict::Fresh);

@@ -56,7 +56,10 @@ impl Assembly {
         let recent = config.has_tap().then(Arc::<RecentChanges>::default);
         let through = |sink| recent.iter().fold(sink, |sink, recent| recent.in_front_of(sink));
         let freshness = Arc::new(Freshness::start(database.clone(), setup.clone(), store.clone(), through).await?);
-        let connection = database.map(|database| database.connection()).transpose()?;
+        let connection = match database {
+            Some(database) => Some(database.negotiate().await?),
+            None => None,
+        };
         let tap = tap(config, connection.clone(), recent.unwrap_or_default(), background).await?;
         if let Some(tap) = &tap {
             background.spawn(checker::run(tap.clone(), store.clone()));
@@ -108,6 +111,7 @@ impl Assembly {
             counters,
             audits,
             filler,
+            handler: handler.clone(),
             tap,
             prefetcher,
             front: front.clone(),
@@ -169,6 +173,5 @@ fn store(config: &Config, site: &Site, patterns: Option<&Patterns>) -> Arc<Store
     if let Some(patterns) = patterns {
         policy.seed(&patterns.graph(|target| site.find(target).map_or(site.unmapped(), |matched| matched.id)));
     }
-    let store = Store::with_settings(config.store_settings(), policy);
-    store
+    Store::with_settings(config.store_settings(), policy)
 }

@@ -1,16 +1,42 @@
 //! What the server knows of the application: the mapping, with the operator's rules laid over it.
 
+mod hosts;
+mod lessons;
+mod lineage;
+mod names;
 mod rules;
 mod schema;
+mod trials;
+mod vocabulary;
 
-use std::time::Duration;
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use anyhow::{Context, bail};
-use mapping::{Change, Mapping, Parameters, Pattern, Route, text::is_like};
+use http::{HeaderMap, HeaderName, header};
+use mapping::{
+    Anonymous, Change, Mapping, Parameters, Pattern, Route, Strangers, target,
+    variation::{Input, Variation},
+};
 use parking_lot::Mutex;
 
-pub use self::rules::{DependRule, IgnoreRule, RouteRule};
-use crate::eviction::{RouteId, Routes};
+pub use self::{
+    hosts::HostStanding,
+    lessons::Lessons,
+    rules::{DependRule, IgnoreRule, RouteRule, VaryRule},
+    trials::{Extra, Part, Standing},
+    vocabulary::{BLANK_MARK, CookieKind},
+};
+use self::{hosts::Hosts, lineage::Lineage, trials::Trials, vocabulary::Vocabulary};
+use crate::{
+    eviction::{RouteId, Routes},
+    message::{cookies::Pair, headers::list},
+    store::Secret,
+};
+
+/// How long the pages of a route last once one has changed with the clock alone.
+const CLOCK_LIFETIME: Duration = Duration::from_secs(20);
+/// The most parameters of a URL that go on trial.
+const MOST_EXTRA_PARAMETERS: usize = 8;
 
 /// What the operator says of the application.
 pub struct Settings {
@@ -23,6 +49,11 @@ pub struct Settings {
     pub routes: Vec<RouteRule>,
     pub depends: Vec<DependRule>,
     pub ignores: Vec<IgnoreRule>,
+    pub varies: Vec<VaryRule>,
+    /// The hosts that the mapping holds for, besides its own.
+    pub hosts: Vec<String>,
+    /// Whether unknown cookies and parameters get no trial.
+    pub strict: bool,
 }
 
 pub struct Site {
@@ -30,8 +61,13 @@ pub struct Site {
     pub mapping: Mapping,
     pub has_mapping: bool,
     pub settings: Settings,
-    /// Each route's backstop for shared pages and for personal ones.
-    lifetimes: Vec<(Duration, Duration)>,
+    pub vocabulary: Vocabulary,
+    pub hosts: Hosts,
+    pub trials: Trials,
+    lineage: Lineage,
+    /// For each route, the lifetime that a `[[route]]` rule gives it.
+    lifetimes: Vec<Option<Duration>>,
+    lessons: Vec<Lessons>,
     /// Routes for the URLs that the mapping lacks, which eviction needs too.
     inferred: Mutex<Routes>,
 }
@@ -47,16 +83,24 @@ impl Site {
     pub fn new(mapping: Option<Mapping>, settings: Settings) -> anyhow::Result<Self> {
         let (has_mapping, mut mapping) = (mapping.is_some(), mapping.unwrap_or_default());
         mapping.session_cookies.extend(settings.session_cookies.iter().cloned());
-        let both = |lifetime: Duration| (lifetime, lifetime.min(settings.personal_lifetime));
-        let mut lifetimes = vec![both(settings.lifetime); mapping.routes.len()];
+        let mut lifetimes = vec![None; mapping.routes.len()];
         for rule in &settings.routes {
-            lifetimes[position(&mapping, &rule.route)?] = both(rule.lifetime);
+            lifetimes[position(&mapping, &rule.route)?] = Some(rule.lifetime);
         }
         for rule in &settings.depends {
-            let only = rule.route.as_ref().map(|route| position(&mapping, route)).transpose()?;
-            let routes = mapping.routes.iter_mut().enumerate().filter(|(at, _)| only.is_none_or(|only| only == *at));
-            routes.for_each(|(_, route)| route.depends.push(rule.dependency()));
+            routes_of(&mut mapping, rule.route.as_ref())?.for_each(|route| route.depends.push(rule.dependency()));
         }
+        for rule in &settings.varies {
+            let input = rule.input()?;
+            for route in routes_of(&mut mapping, rule.route.as_ref())? {
+                // The operator's word replaces the prober's groups, which may be why the rule was written.
+                route.varies.retain(|variation| variation.input != input);
+                route.varies.push(Variation { input: input.clone(), groups: Vec::new() });
+            }
+        }
+        // Two renders are compared without their tokens.
+        let places = mapping.strangers.iter().flat_map(|strangers| &strangers.token_places);
+        mapping.routes.iter_mut().for_each(|route| route.masks.extend(places.clone().cloned()));
         if let Some(rule) = settings.ignores.iter().find(|rule| !rule.rows.parameters().is_empty()) {
             bail!(
                 "the [[ignore]] rule for `{}` holds for every route, so its rows can name no {{parameter}}",
@@ -64,11 +108,54 @@ impl Site {
             );
         }
         let inferred = Mutex::new(Routes::new(RouteId(mapping.routes.len().try_into()?)));
-        Ok(Self { mapping, has_mapping, settings, lifetimes, inferred })
+        Ok(Self {
+            vocabulary: Vocabulary::new(&mapping, &settings),
+            hosts: Hosts::new(mapping.hosts.iter().chain(&settings.hosts)),
+            trials: Trials::default(),
+            lineage: Lineage::default(),
+            lessons: mapping.routes.iter().map(|_| Lessons::default()).collect(),
+            mapping,
+            has_mapping,
+            settings,
+            lifetimes,
+            inferred,
+        })
     }
 
     pub fn find(&self, target: &str) -> Option<Matched> {
         self.mapping.find(target).map(|(at, parameters)| Matched { id: RouteId(at as u32), parameters })
+    }
+
+    /// The shared route that a URL would match without some of its parameters, the URL without them, and those.
+    pub fn find_with_extras(&self, target: &str) -> Option<(Matched, String, Vec<Extra>)> {
+        if !target.contains('?') || inputs::kinds::is_static(target) {
+            return None;
+        }
+        let candidates =
+            self.mapping.routes.iter().filter(|route| route.anonymous != Anonymous::Never).filter_map(|route| {
+                let is_extra = |name: &str| !target::parameters(route.route.as_str()).any(|(own, _)| own == name);
+                let bare = target::without_any(target, is_extra);
+                route.route.matches(&bare)?;
+                let extras = target::parameters(target).filter(|(name, _)| is_extra(name));
+                Some((
+                    bare,
+                    Vec::from_iter(extras.map(|(name, value)| Extra {
+                        part: Part::Parameter,
+                        name: name.into(),
+                        value: value.into(),
+                    })),
+                ))
+            });
+        let (bare, extras) = candidates.min_by_key(|(_, extras)| extras.len())?;
+        // A name that some route has is read by the application.
+        let is_read = |extra: &Extra| {
+            self.mapping
+                .routes
+                .iter()
+                .any(|route| target::parameters(route.route.as_str()).any(|(name, _)| name == extra.name))
+        };
+        (extras.len() <= MOST_EXTRA_PARAMETERS && !extras.iter().any(is_read)).then_some(())?;
+        Some((self.find(&bare)?, bare, extras))
     }
 
     /// The number that stands for an unmapped URL whose route has not been inferred.
@@ -83,24 +170,59 @@ impl Site {
 
     /// A path and query as the key has them: without the ignored parameters.
     pub fn key_target(&self, target: &str) -> String {
-        mapping::target::without(target, &self.settings.ignored_parameters)
+        target::without_any(target, |name| self.vocabulary.is_ignored_parameter(name))
     }
 
     pub fn route(&self, id: RouteId) -> &Route {
         &self.mapping.routes[id.0 as usize]
     }
 
+    /// The longest that a page of the route stays fresh when no write drops it.
     pub fn lifetime(&self, id: RouteId, personal: bool) -> Duration {
-        let (shared, own) = self.lifetimes[id.0 as usize];
-        if personal { own } else { shared }
+        let learned = self.lessons(id).shows_clock.load(Relaxed).then_some(CLOCK_LIFETIME);
+        let clock = self.route(id).lifetime.map(Duration::from_secs).or(learned).unwrap_or(Duration::MAX);
+        let shared = self.lifetimes[id.0 as usize].unwrap_or(self.settings.lifetime.min(clock));
+        if personal { shared.min(self.settings.personal_lifetime) } else { shared }
     }
 
-    pub fn is_session_cookie(&self, name: &str) -> bool {
-        self.mapping.session_cookies.iter().any(|pattern| is_like(name, pattern))
+    pub fn lessons(&self, id: RouteId) -> &Lessons {
+        &self.lessons[id.0 as usize]
     }
 
-    pub fn is_ignored_cookie(&self, name: &str) -> bool {
-        self.settings.ignored_cookies.iter().any(|pattern| is_like(name, pattern))
+    /// Whether the key of a route's pages accounts for a header, so that the origin's `Vary` of it can be passed over.
+    pub fn covers(&self, id: RouteId, name: &HeaderName) -> bool {
+        let is_varied =
+            |variation: &Variation| matches!(&variation.input, Input::Header(varied) if varied == name.as_str());
+        (self.mapping.requests_varied && name == header::USER_AGENT) || self.route(id).varies.iter().any(is_varied)
+    }
+
+    /// Notes the headers that a response of the route says it varies on.
+    pub fn note_vary(&self, id: RouteId, response: &HeaderMap) {
+        let names = list(response, header::VARY).filter_map(|name| name.parse::<HeaderName>().ok());
+        names.filter(|name| !self.covers(id, name)).for_each(|name| self.lessons(id).declare(&name));
+    }
+
+    /// What strangers are given on a route, if its pages are shared in spite of that.
+    pub fn strangers_of(&self, id: RouteId) -> Option<&Strangers> {
+        self.mapping.strangers.as_ref().filter(|_| self.route(id).blank_session)
+    }
+
+    /// Whether the application gives this cookie a new value with each page.
+    pub fn is_renewed(&self, name: &str) -> bool {
+        self.mapping.strangers.as_ref().is_some_and(|strangers| strangers.renewed_cookies.contains(name))
+    }
+
+    /// What a cookie is known by, without its value. It stays the same while the cookie is renewed.
+    pub fn session(&self, cookie: &Pair) -> Secret {
+        let own = secret(cookie);
+        self.is_renewed(&cookie.name).then(|| self.lineage.session_of(own)).flatten().unwrap_or(own)
+    }
+
+    /// Notes that a page came with a new value of a cookie. True if the old value had come with a page too.
+    pub fn renew(&self, old: &Pair, new: &Pair) -> bool {
+        let session = self.lineage.session_of(secret(old));
+        self.lineage.continues(secret(new), session.unwrap_or(secret(new)));
+        session.is_some()
     }
 
     pub fn ignores(&self, change: &Change) -> bool {
@@ -121,4 +243,22 @@ fn position(mapping: &Mapping, pattern: &Pattern) -> anyhow::Result<usize> {
     found.with_context(|| {
         format!("the config names the route {pattern}, which is not in the mapping; spell it as there")
     })
+}
+
+/// One route, or with `None` all.
+fn routes_of<'a>(
+    mapping: &'a mut Mapping,
+    pattern: Option<&Pattern>,
+) -> anyhow::Result<impl Iterator<Item = &'a mut Route> + use<'a>> {
+    let only = pattern.map(|pattern| position(mapping, pattern)).transpose()?;
+    Ok(mapping
+        .routes
+        .iter_mut()
+        .enumerate()
+        .filter(move |(at, _)| only.is_none_or(|only| only == *at))
+        .map(|(_, route)| route))
+}
+
+fn secret(cookie: &Pair) -> Secret {
+    Secret::of([cookie.name.as_bytes(), cookie.value])
 }

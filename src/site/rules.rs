@@ -2,7 +2,8 @@
 
 use std::time::Duration;
 
-use mapping::{Dependency, Filter, Pattern, Via, Watch};
+use anyhow::bail;
+use mapping::{Dependency, Filter, Pattern, Via, Watch, variation::Input};
 use serde::Deserialize;
 
 /// A route's own backstop lifetime.
@@ -39,6 +40,30 @@ pub struct IgnoreRule {
     /// The rows whose writes are ignored.
     #[serde(default, alias = "where")]
     pub rows: Filter,
+}
+
+/// A header or a cookie that selects the page of one route or of all, and that the prober did not find.
+#[derive(Clone, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct VaryRule {
+    pub(super) route: Option<Pattern>,
+    header: Option<String>,
+    cookie: Option<String>,
+}
+
+impl VaryRule {
+    pub(super) fn input(&self) -> anyhow::Result<Input> {
+        match (self.header.as_ref().map(|name| name.parse::<http::HeaderName>()), &self.cookie) {
+            (Some(Ok(name)), None) if name == "cookie" || name == "host" => bail!(
+                "a [[vary]] rule cannot name the header {name}; the host is in every key, and one cookie is named with `cookie`"
+            ),
+            (Some(Ok(name)), None) => Ok(Input::Header(name.to_string())),
+            (None, Some(name)) if !name.is_empty() && !name.contains(['=', ';', '*', ' ']) => {
+                Ok(Input::Cookie(name.clone()))
+            }
+            _ => bail!("a [[vary]] rule needs one whole name: header = \"X-Region\", or cookie = \"currency\""),
+        }
+    }
 }
 
 impl DependRule {

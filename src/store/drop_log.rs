@@ -17,7 +17,7 @@ use crate::eviction::{Aging, page_key};
 const MOST_WRITES: usize = 200;
 /// Like changes within this time are listed as one write.
 const MERGED: Duration = Duration::from_secs(1);
-/// At least this many URLs' last departures are remembered, and at most twice as many.
+/// This many URLs' last departures are remembered.
 const DEPARTURES: usize = 16_384;
 /// The most keys that are listed of like changes.
 const MOST_KEYS: usize = 8;

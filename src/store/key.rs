@@ -19,6 +19,15 @@ impl Secret {
         }
         Self(hash.finalize().into())
     }
+
+    pub(crate) fn as_bytes(&self) -> &[u8] {
+        &self.0
+    }
+
+    /// Its first 64 bits in hex, from which nothing can be learned of a session's id.
+    pub(crate) fn abridged(&self) -> String {
+        format!("{:016x}", u64::from_be_bytes(*self.0.first_chunk().expect("it has 32 bytes")))
+    }
 }
 
 /// What a page is stored under. The parts stay apart, so that no two requests can spell the same key.
@@ -28,7 +37,8 @@ pub struct Key {
     pub host: Option<HeaderValue>,
     /// The path and query, less the ignored parameters.
     pub target: String,
-    /// The forwarding headers of the request: applications build links from them.
+    /// The request headers that are part of the key: those by which a proxy restates the request, and those that
+    /// select a variant of a mapped page. An empty value stands for a header that the fill leaves out.
     pub forwarding: Vec<(HeaderName, HeaderValue)>,
     /// `None` for the copy that everybody shares.
     pub cookies: Option<Secret>,

@@ -6,8 +6,8 @@ use foldhash::HashMap;
 use parking_lot::{Mutex, MutexGuard};
 use thread_local::ThreadLocal;
 
-use super::{Cause, Page, transitions::Transitions};
-use crate::eviction::{Hint, PageId, PageInfo, Policy, Removal, RouteId, Step};
+use super::{Cause, Page};
+use crate::eviction::{Hint, PageId, PageInfo, Policy, Removal, RouteId, Step, Transitions};
 
 /// A thread offers its requests to the policy once it has this many, and forgets them at eight times as many.
 const BATCH: usize = 64;
@@ -37,7 +37,7 @@ impl Learning {
     pub fn new(policy: Box<dyn Policy>) -> Self {
         let learner = Learner {
             policy,
-            transitions: Transitions::default(),
+            transitions: route_transitions(),
             births: Vec::new(),
             free: Vec::new(),
             started: Instant::now(),
@@ -83,6 +83,11 @@ impl Learning {
     }
 }
 
+/// For the dashboard: steps straight from one route to the next, whose counts halve every million.
+fn route_transitions() -> Transitions {
+    Transitions::new(1, 1 << 20)
+}
+
 fn removals(removed: &[(Arc<Page>, Cause)]) -> impl Iterator<Item = (PageId, Removal)> {
     removed.iter().filter_map(|(page, cause)| {
         let why = match cause {
@@ -117,11 +122,12 @@ impl Learner {
     }
 
     pub fn transitions(&self) -> HashMap<(RouteId, RouteId), u64> {
-        self.transitions.counts()
+        let edges = self.transitions.graph().edges();
+        edges.map(|(_, from, to, count)| ((RouteId(from as u32), RouteId(to as u32)), count as u64)).collect()
     }
 
     pub fn forget_routes(&mut self) {
-        self.transitions = Transitions::default();
+        self.transitions = route_transitions();
     }
 
     fn release(&mut self, removals: impl IntoIterator<Item = (PageId, Removal)>) {
@@ -137,7 +143,7 @@ impl Learner {
         let now = self.started.elapsed();
         for (step, hit) in seen.drain(..) {
             self.policy.step(step, now);
-            self.transitions.step(step);
+            self.transitions.step(step, now);
             if let Some((slot, _)) = hit.filter(|(slot, born)| self.births[slot.0 as usize] == Some(*born)) {
                 self.policy.hit(slot, now);
             }

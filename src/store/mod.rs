@@ -21,7 +21,6 @@ mod page;
 mod reports;
 mod selector;
 mod state;
-mod transitions;
 
 use std::{
     hash::BuildHasher,

@@ -14,7 +14,7 @@ use mapping::Watch;
 use super::{Checks, Content, Key, Secret, Variant};
 use crate::{
     eviction::{PageId, RouteId},
-    message::{coding::Coding, conditional::validators},
+    message::{coding::Coding, conditional::validators, nonces::Nonces},
 };
 
 /// What a page costs besides its bytes: itself, and its entries in the map, the indexes and the policy.
@@ -49,6 +49,8 @@ pub struct Page {
     pub body: Content,
     /// The body in each coding, the preferred one first.
     pub encoded: Vec<(Coding, Content)>,
+    /// The nonces that each response must renew.
+    pub nonces: Option<Box<Nonces>>,
     /// A hash of it without its noise, by which it is compared with another render.
     pub digest: [u8; 16],
     /// When the origin was asked.
@@ -115,6 +117,7 @@ impl Page {
             headers: HeaderMap::new(),
             body: Content::default(),
             encoded: Vec::new(),
+            nonces: None,
             digest: [0; 16],
             born: Instant::now(),
             life: Life::default(),
@@ -169,6 +172,12 @@ impl Page {
         let bodies = self.body.bytes.len() + self.encoded.iter().map(|(_, content)| content.bytes.len()).sum::<usize>();
         let watches =
             self.watches.iter().map(watch_size).sum::<usize>() + self.checks.size() + 192 * self.sessions.len();
-        (OVERHEAD + 2 * self.key.size() + self.variant.size() + headers + bodies + watches) as u64
+        (OVERHEAD
+            + 2 * self.key.size()
+            + self.variant.size()
+            + headers
+            + bodies
+            + self.nonces.as_ref().map_or(0, |nonces| nonces.size())
+            + watches) as u64
     }
 }

@@ -13,7 +13,7 @@ use tokio::sync::mpsc;
 
 use crate::{
     eviction::{Aging, page_key},
-    fill::{Filled, Filler, Order},
+    fill::{Filler, Order, shared_headers},
     prefetch::{Rules, SOURCES, Settings, check_confidence, patterns::Patterns},
     reason::Reason,
     request::Seen,
@@ -222,13 +222,13 @@ impl Fetcher {
         let route =
             setup.site.find(&key.target).filter(|route| self.filler.route_refusal(setup, route.id, false).is_none())?;
         let permit = self.filler.lock(key).ok().filter(|_| !self.store.has(key))?;
-        let mut headers: HeaderMap = key.forwarding.iter().cloned().collect();
-        headers.extend(key.host.clone().map(|host| (header::HOST, host)));
-        headers.insert(header::USER_AGENT, HeaderValue::from_static("rowfresh-prefetch"));
-        let order = Order::shared(key.clone(), headers, Some(route));
-        Some(match self.filler.fill(setup, order, Some(permit), *queued + PATIENCE).await {
-            Ok(Filled::Page(_, reason) | Filled::Through(_, reason)) => reason,
-            Err(_) => Reason::OriginFailed,
-        })
+        let agent = HeaderMap::from_iter([(header::USER_AGENT, HeaderValue::from_static("rowfresh-prefetch"))]);
+        let order = Order::shared(key.clone(), shared_headers(&setup.site, route.id, key, &agent), Some(route));
+        Some(
+            self.filler
+                .fill(setup, order, Some(permit), *queued + PATIENCE)
+                .await
+                .map_or(Reason::OriginFailed, |filled| filled.reason()),
+        )
     }
 }

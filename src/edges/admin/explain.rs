@@ -13,7 +13,7 @@ use regex::{Captures, Regex};
 use super::{Admin, Fault, split_url};
 use crate::{
     setup::Setup,
-    store::{Audience, Cause, Key, Page, Selector, Write},
+    store::{Audience, Cause, Page, Selector, Write},
 };
 
 const MOST_COPIES: usize = 8;
@@ -42,9 +42,7 @@ fn lines(admin: &Admin, setup: &Setup, host: Option<String>, target: &str) -> Ve
     let pages = admin.store.select(&Selector::Url { host, target: target.into() });
     let (shared, personal): (Vec<_>, Vec<_>) = pages.iter().partition(|page| page.is_shared());
     let barred = found.as_ref().and_then(|found| admin.filler.route_refusal(setup, found.id, false));
-    if let Some(reason) = barred
-        .or(admin.filler.last_refusal(&Key { target: target.into(), ..Key::default() }).filter(|_| shared.is_empty()))
-    {
+    if let Some(reason) = barred.or(admin.filler.last_refusal_at(target).filter(|_| shared.is_empty())) {
         let why = route.and_then(|route| route.why.as_ref()).map(|why| format!(" ({why})")).unwrap_or_default();
         lines.push(("not served", format!("{}: {}{why}", reason.label(), reason.meaning())));
     } else if shared.is_empty() {

@@ -10,6 +10,7 @@ use prometheus_client::{
 };
 
 use super::Admin;
+use crate::counters::Counts;
 
 type Labels = Vec<(&'static str, String)>;
 
@@ -55,6 +56,14 @@ fn gather(admin: &Admin) -> Registry {
     let saved = routes.iter().map(|(route, counts)| (vec![label("route", route)], counts.saved_seconds));
     metrics.counters("saved_seconds", "Render time that hits spared the origin", saved);
 
+    let of_routes =
+        |count: fn(&Counts) -> u64| by("route", routes.iter().map(|(route, counts)| (route.as_str(), count(counts))));
+    metrics.counters("page_views", "GETs of pages: on a mapped route, or in HTML", of_routes(|counts| counts.views));
+    metrics.counters(
+        "renders",
+        "Pages that the origin rendered, for visitors or for us",
+        of_routes(|counts| counts.renders),
+    );
     let (store, setup, audits) = (admin.store.totals(), admin.setup.load(), admin.audits.findings());
     metrics.gauges("pages", "Stored pages", one(store.pages as f64));
     metrics.gauges("store_bytes", "What the stored pages count for against the size", one(store.bytes as f64));

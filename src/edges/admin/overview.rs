@@ -23,6 +23,9 @@ fn counters(admin: &Admin) -> Value {
         "shadow": setup.shadow,
         "requests": total.requests,
         "hits": total.hits,
+        "views": total.views,
+        "renders": total.renders,
+        "offload": total.offload(),
         "saved_seconds": total.saved_seconds,
         "responses": total.responses,
         "size": admin.size,
@@ -48,12 +51,17 @@ pub(super) async fn overview(State(admin): State<Arc<Admin>>) -> Json<Value> {
         .into_iter()
         .take(MOST_LISTED)
         .map(|(suspect, renders)| json!({ "rule": ignore_rule(&suspect), "writes": suspect, "renders": renders }));
+    let obstacles = admin.handler.obstacles().ranked().into_iter().take(MOST_LISTED).map(|obstacle| {
+        let (reason, cure) = (obstacle.reason.label(), obstacle.reason.cure());
+        json!({ "reason": reason, "culprit": obstacle.culprit, "views": obstacle.views, "cure": cure })
+    });
     Json(json!({
         "status": counters(admin),
         "reasons": reasons.collect::<BTreeMap<_, _>>(),
         "routes": admin.counters.by_route(),
         "timeline": admin.timeline.seconds(),
         "writes": admin.store.writes().into_iter().take(MOST_LISTED).collect::<Vec<_>>(),
+        "obstacles": obstacles.collect::<Vec<_>>(),
         "suspects": suspects.collect::<Vec<_>>(),
         "visits": visits(admin, &setup),
     }))

@@ -18,6 +18,8 @@ pub struct Timeline(Mutex<VecDeque<Second>>);
 pub struct Second {
     requests: u64,
     hits: u64,
+    views: u64,
+    renders: u64,
     saved_seconds: f32,
     lag_seconds: Option<f32>,
 }
@@ -35,6 +37,8 @@ impl Timeline {
             seconds.push_back(Second {
                 requests: now.requests - before.requests,
                 hits: now.hits - before.hits,
+                views: now.views - before.views,
+                renders: now.renders - before.renders,
                 saved_seconds: (now.saved_seconds - before.saved_seconds) as f32,
                 lag_seconds: freshness.invalidator().map(|_| freshness.lag(Instant::now()).as_secs_f32()),
             });

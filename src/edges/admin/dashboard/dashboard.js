@@ -1,7 +1,8 @@
 // Draws /overview once a second. Everything from the server goes into the page as text, never as markup.
 
-/** @typedef {{requests: number, hits: number, saved_seconds: number, responses: Record<string, number>}} Counts */
-/** @typedef {{requests: number, hits: number, saved_seconds: number, lag_seconds: number | null}} Second */
+/** @typedef {{requests: number, hits: number, views: number, renders: number, saved_seconds: number}} Sums */
+/** @typedef {Sums & {responses: Record<string, number>}} Counts */
+/** @typedef {Sums & {lag_seconds: number | null}} Second */
 /** @typedef {{at: string, route: string, url: string | null, action: string}} Finding */
 /**
  * @typedef {Counts & {
@@ -21,6 +22,7 @@
  *     rule: string, writes: {table: string, columns: string[], key: string[] | null},
  *     renders: {same: number},
  *   }[],
+ *   obstacles: {reason: string, culprit: string, views: number, cure: string}[],
  *   visits: {from: string, to: string, count: number}[],
  * }} Overview
  * @typedef {Node | string} Child
@@ -89,7 +91,7 @@ const table = (headings, rows, otherwise) => {
   return rows.length ? element("table", {}, head, ...body) : nothing(otherwise);
 };
 
-/** @type {(seconds: Second[], name: "hits" | "requests" | "saved_seconds") => number} */
+/** @type {(seconds: Second[], name: keyof Sums) => number} */
 const sum = (seconds, name) => seconds.reduce((total, second) => total + second[name], 0);
 
 /** A value that is not a number is left out. @type {(timeline: Second[], value: (seconds: Second[]) => number, least: number) => Node} */
@@ -124,7 +126,9 @@ const figure = (tone, title, value, note, picture) =>
 
 /** @type {(overview: Overview) => void} */
 const drawFigures = ({ status, timeline }) => {
-  const { binlog, store, shadow, hits, requests } = status;
+  const { binlog, store, shadow, hits, requests, views, renders } = status;
+  const offload = chart(timeline, (seconds) => Math.max(0, 1 - sum(seconds, "renders") / sum(seconds, "views")), 1);
+  const spared = Math.max(0, views - renders);
   const ratio = chart(timeline, (seconds) => sum(seconds, "hits") / sum(seconds, "requests"), 1);
   const saved = chart(timeline, (seconds) => sum(seconds, "saved_seconds"), 0.001);
   const lag = chart(timeline, (seconds) => Math.max(...seconds.map((second) => second.lag_seconds ?? 0)), 1);
@@ -132,6 +136,7 @@ const drawFigures = ({ status, timeline }) => {
   const removed = `${bytes(store.bytes)} of ${bytes(status.size)} · ${count(store.dropped)} dropped`;
   show(
     "figures",
+    figure("good", "Offload", share(spared, views), `${count(spared)} of ${count(views)} page views cost the origin nothing`, offload),
     figure("good", `Hit ratio${would}`, share(hits, requests), `${count(hits)} of ${count(requests)} requests`, ratio),
     figure("calm", `Render time saved${would}`, span(status.saved_seconds), "since the server started", saved),
     figure("warn", "Binlog lag, at most", binlog ? span(binlog.lag_seconds) : "–", binlog ? changes : "no database", lag),
@@ -164,6 +169,17 @@ const drawRoutes = ({ routes, reasons }) => {
       return [[code(route)], [count(requests)], [share(hits, requests), meter("good", hits, requests)], tags];
     });
   show("routes", table(["Route", "Requests", "Hits", "Other answers"], rows, "No request has come yet."));
+};
+
+/** @type {(overview: Overview) => void} */
+const drawObstacles = ({ obstacles, reasons, status }) => {
+  const rows = obstacles.map(({ reason, culprit, views, cure }) => [
+    [code(culprit)],
+    [tag("soft", reason, reasons[reason].meaning)],
+    [count(views), meter("warn", views, status.views)],
+    [cure],
+  ]);
+  show("obstacles", table(["Name or route", "Reason", "Page views", "Cure"], rows, "Nothing so far."));
 };
 
 /** @type {(writes: Write[]) => void} */
@@ -232,6 +248,7 @@ const refresh = async () => {
   if (!overview) return show("health", tag("bad", "the server does not answer"));
   drawHealth(overview.status);
   drawFigures(overview);
+  drawObstacles(overview);
   drawRoutes(overview);
   drawWrites(overview.writes);
   drawSuspects(overview);

@@ -1,5 +1,7 @@
 //! Each route's responses by reason. Every thread counts by itself, so hits share no counter.
 
+mod obstacles;
+
 use std::{
     collections::BTreeMap,
     sync::{
@@ -12,6 +14,7 @@ use std::{
 use parking_lot::Mutex;
 use thread_local::ThreadLocal;
 
+pub use self::obstacles::Obstacles;
 use crate::reason::Reason;
 
 /// The name under which all URLs outside the mapping are counted.
@@ -20,10 +23,11 @@ pub const UNMAPPED: &str = "(unmapped)";
 #[derive(Default)]
 pub struct RouteCounters(ThreadLocal<ThreadCounters>);
 
-#[derive(Default)]
 struct ThreadCounters {
     reasons: [AtomicU64; Reason::ALL.len()],
     saved_micros: AtomicU64,
+    views: AtomicU64,
+    renders: AtomicU64,
 }
 
 #[derive(Clone, Default, serde::Serialize)]
@@ -32,6 +36,10 @@ pub struct Counts {
     pub responses: BTreeMap<&'static str, u64>,
     pub requests: u64,
     pub hits: u64,
+    /// The GETs of pages: on a mapped route, or in HTML.
+    pub views: u64,
+    /// How often the origin rendered a page, for a visitor or for us.
+    pub renders: u64,
     /// What rendering the hits would have taken.
     pub saved_seconds: f64,
 }
@@ -40,10 +48,33 @@ pub struct Counts {
 #[derive(Default)]
 pub struct Counters(Mutex<BTreeMap<String, Arc<RouteCounters>>>);
 
+impl Default for ThreadCounters {
+    fn default() -> Self {
+        let zero = || AtomicU64::new(0);
+        Self { reasons: std::array::from_fn(|_| zero()), saved_micros: zero(), views: zero(), renders: zero() }
+    }
+}
+
+/// Only a counter's own thread writes to it, so this needs no atomic addition.
+fn add(counter: &AtomicU64, amount: u64) {
+    counter.store(counter.load(Relaxed) + amount, Relaxed);
+}
+
+impl Counts {
+    /// The share of page views that cost the origin nothing. What we fetch for ourselves counts against it.
+    pub fn offload(&self) -> Option<f64> {
+        (self.views > 0).then(|| (1.0 - self.renders as f64 / self.views as f64).max(0.0))
+    }
+}
+
 impl RouteCounters {
-    pub fn count(&self, reason: Reason, saved: Duration) {
+    pub fn count_render(&self) {
+        add(&self.0.get_or_default().renders, 1);
+    }
+
+    pub fn count(&self, reason: Reason, saved: Duration, is_view: bool) {
         let counters = self.0.get_or_default();
-        let add = |counter: &AtomicU64, amount| counter.store(counter.load(Relaxed) + amount, Relaxed);
+        add(&counters.views, is_view.into());
         add(&counters.reasons[reason as usize], 1);
         add(&counters.saved_micros, saved.as_micros() as u64);
     }
@@ -56,6 +87,8 @@ impl RouteCounters {
                 counts.requests += count;
                 counts.hits += if reason.is_hit() { count } else { 0 };
             }
+            counts.views += counters.views.load(Relaxed);
+            counts.renders += counters.renders.load(Relaxed);
             counts.saved_seconds += counters.saved_micros.load(Relaxed) as f64 / 1e6;
         }
     }

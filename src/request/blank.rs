@@ -1,0 +1,65 @@
+//! The cookies that we give strangers ourselves, where the application gives every one of them a session.
+//!
+//! A visitor gets a real session from the first request that passes through. While that session has only looked at
+//! pages that leave it blank, the visitor also holds a *blank mark*, and goes on getting the shared pages. The mark is
+//! a cookie, so it holds on every node and across a restart.
+
+use http::{HeaderMap, HeaderValue, StatusCode, header};
+use mapping::{Anonymous, Strangers};
+
+use super::{Answer, Request, cookies::blank_mark};
+use crate::{
+    message::{cookies, headers::is_asset, stand_in},
+    reason::Reason,
+    site::{BLANK_MARK, Site},
+};
+
+const ATTRIBUTES: &str = "Path=/; HttpOnly; SameSite=Lax";
+const YEAR: u32 = 365 * 86_400;
+
+/// Adds our cookies to an answer.
+pub fn set_cookies(site: &Site, strangers: &Strangers, request: &Request, answer: &mut Answer) {
+    let from_store = answer.page.as_ref().filter(|_| answer.reason != Reason::Shadow);
+    let lines = match from_store {
+        Some(page) if page.mapped && page.is_shared() && site.route(page.route).blank_session => {
+            token_cookies(strangers, &request.head.headers)
+        }
+        Some(_) => return,
+        None => Vec::from_iter(mark(site, strangers, request, answer)),
+    };
+    for line in lines.into_iter().filter_map(|line| HeaderValue::try_from(line).ok()) {
+        answer.response.headers_mut().append(header::SET_COOKIE, line);
+    }
+}
+
+/// A stand-in for each token cookie that scripts may read, and that the visitor lacks.
+fn token_cookies(strangers: &Strangers, request: &HeaderMap) -> Vec<String> {
+    let readable = strangers.token_cookies.iter().filter_map(|(name, attributes)| Some((name, attributes.as_ref()?)));
+    let lacking = readable.filter(|(name, _)| !cookies::sent(request).any(|pair| pair.name == **name));
+    lacking.map(|(name, attributes)| format!("{name}={}; {attributes}", stand_in::for_cookie())).collect()
+}
+
+/// The line that gives, renews or takes away the mark, after a request that the origin answered.
+fn mark(site: &Site, strangers: &Strangers, request: &Request, answer: &Answer) -> Option<String> {
+    let (sent, response) = (&request.head.headers, answer.response.headers());
+    if request.is_logged_in() || !leaves_blank(site, strangers, request, answer) {
+        return request.cookies.marked.then(|| format!("{BLANK_MARK}=; Max-Age=0; {ATTRIBUTES}"));
+    }
+    let due = blank_mark(site, cookies::after(sent, response))?;
+    (blank_mark(site, cookies::sent(sent)).as_ref() != Some(&due))
+        .then(|| format!("{BLANK_MARK}={due}; Max-Age={YEAR}; {ATTRIBUTES}"))
+}
+
+fn leaves_blank(site: &Site, strangers: &Strangers, request: &Request, answer: &Answer) -> bool {
+    let (status, headers) = (answer.response.status(), answer.response.headers());
+    let is_known_page = || {
+        let is_shared = request.route_id().is_some_and(|id| site.route(id).anonymous != Anonymous::Never);
+        (is_shared && answer.reason != Reason::Parameter) || strangers.blank_pages.contains(request.head.uri.path())
+    };
+    request.head.method.is_safe()
+        && match status {
+            StatusCode::OK => is_asset(headers) || is_known_page(),
+            StatusCode::NOT_MODIFIED | StatusCode::PARTIAL_CONTENT | StatusCode::NOT_FOUND => true,
+            _ => false,
+        }
+}
