@@ -9,6 +9,7 @@ from stack import COPIES, HERE, Site
 
 class FlatPages(Site):
     login = HERE / "django.toml"
+    noise = r'name="csrfmiddlewaretoken" value="\w+"'
 
     def environment(self, copy: str, port: int) -> dict[str, str]:
         own = {"LAB_COPY": copy, "LAB_DATABASE_PORT": str(port), "DJANGO_SETTINGS_MODULE": "project.settings"}

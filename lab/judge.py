@@ -14,8 +14,8 @@ from stack import Site
 
 SETTLE = 0.2
 """Seconds between a write and the first read."""
-TOKEN = re.compile(rb'name="csrfmiddlewaretoken" value="\w+"')
-LOGGED = re.compile(r'"GET (\S+) .*"judge-(\d+)"')
+LOGGED = re.compile(r'(?m)"GET (\S+) .* "(?:judge-(\d+)|(?!direct")[^"]*)"$')
+"""A request from the cache. A shared page is asked for under the cache's own agent, and counts for the stranger."""
 
 Visit = tuple[str, int]
 """A path, and the place of the visitor's cookies."""
@@ -34,7 +34,11 @@ class Judge:
         with closing(http.client.HTTPConnection("127.0.0.1", port, timeout=60)) as connection:
             connection.request("GET", path, headers=headers | ({"Cookie": self.cookies[visitor]} if visitor else {}))
             response = connection.getresponse()
-            return response.status, response.getheader("Location"), TOKEN.sub(b"", response.read())
+            return (
+                response.status,
+                response.getheader("Location"),
+                re.sub(self.site.noise.encode(), b"", response.read()),
+            )
 
     def sweep(self, port: int, visits: list[Visit]) -> dict[Visit, Answer]:
         with ThreadPoolExecutor(3) as pool:
@@ -48,7 +52,7 @@ class Judge:
         offset = self.log.stat().st_size
         answers = self.sweep(self.cache, self.visits)
         time.sleep(0.05)
-        return answers, {(path, int(who)) for path, who in LOGGED.findall(self.log.read_bytes()[offset:].decode())}
+        return answers, {(path, int(who or 0)) for path, who in LOGGED.findall(self.log.read_bytes()[offset:].decode())}
 
     def write(self, name: str) -> None:
         self.site.ask("live", "write", name)

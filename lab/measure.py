@@ -1,4 +1,4 @@
-"""Starts a real application, maps its staging copy, caches its live copy, and judges the cache. Exits 1 if stale."""
+"""Starts a real application, maps its staging copy, caches its live copy, and judges the cache. Exits 1 on a fault."""
 
 import argparse
 import signal
@@ -8,6 +8,9 @@ import tempfile
 import time
 from pathlib import Path
 
+import throughput
+from cameras import Cameras
+from crowd import Crowd
 from flatpages import FlatPages
 from judge import Judge
 from stack import COPIES, Site, Stack
@@ -16,12 +19,13 @@ from wordpress import WordPress
 
 def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="./dev lab", description=__doc__)
-    parser.add_argument("site", choices=["wordpress", "django"])
+    parser.add_argument("site", choices=["wordpress", "django", "jsp"])
     parser.add_argument("--programs", type=Path, required=True, help="the folder of rowfresh and prober")
     parser.add_argument("--port", type=int, default=18300, help="the first of five ports on 127.0.0.1")
     parser.add_argument("--login", action="store_true", help="give the prober a login file")
     parser.add_argument("--tap", action="store_true", help="send the live site's queries through the tap")
     parser.add_argument("--mapping", type=Path, help="use this mapping if it exists, or else write it")
+    parser.add_argument("--only", choices=["judge", "crowd", "throughput"], help="in place of the first two")
     parser.add_argument("--map-only", action="store_true", help="stop after the prober")
     parser.add_argument("--stay", action="store_true", help="only start the site, and leave it up until Ctrl-C")
     parser.add_argument("--theme", default="twentytwentyone", help="WordPress's theme")
@@ -31,7 +35,8 @@ def parse() -> argparse.Namespace:
 
 
 def measure(options: argparse.Namespace, stack: Stack) -> bool:
-    site: Site = WordPress(stack, options.theme, options.writes) if options.site == "wordpress" else FlatPages(stack)
+    wordpress = WordPress(stack, options.theme, options.writes)
+    site: Site = {"wordpress": wordpress, "django": FlatPages(stack), "jsp": Cameras(stack)}[options.site]
     cache, tap = stack.port + 3, stack.port + 4
     stack.start_database()
     site.start(tap if options.tap else stack.port)
@@ -49,7 +54,7 @@ def measure(options: argparse.Namespace, stack: Stack) -> bool:
         started = time.monotonic()
         subprocess.run(
             [options.programs / "prober", "map", f"--origin=http://127.0.0.1:{stack.port + 2}", f"--urls={urls}",
-             f"--database={stack.url('staging')}", f"--output={mapping}", "--yes",
+             f"--database={stack.url('staging')}", f"--output={mapping}", "--yes", *site.consent,
              *([f"--login={site.login}"] if options.login else [])],
             check=True,
         )  # fmt: skip
@@ -65,8 +70,15 @@ def measure(options: argparse.Namespace, stack: Stack) -> bool:
         f"--listen=127.0.0.1:{cache}", f"--origin=http://127.0.0.1:{stack.port + 1}", f"--database={stack.url('live')}",
         *([f"--tap=127.0.0.1:{tap}"] if options.tap else []),
     )  # fmt: skip
-    judge = Judge(site, cache, site.ask("live", "pages"), site.ask("live", "cookies") if options.login else [])
-    return judge.one_write("retitle-grown-post", oldest) if options.posts else judge.all_writes()
+    pages = site.ask("live", "pages")
+    if options.only == "throughput":
+        throughput.compare(stack, pages, stack.port + 1, cache)
+        return True
+    judge = Judge(site, cache, pages, site.ask("live", "cookies") if options.login else [])
+    if options.posts:
+        return judge.one_write("retitle-grown-post", oldest)
+    is_fresh = options.only == "crowd" or judge.all_writes()
+    return (options.only == "judge" or Crowd(site, cache, pages).run()) and is_fresh
 
 
 def main() -> None:

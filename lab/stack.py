@@ -9,6 +9,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from pathlib import Path
+from typing import ClassVar, NamedTuple
 
 HERE = Path(__file__).resolve().parent
 COPIES = {"live": 1, "staging": 2}
@@ -80,6 +81,17 @@ def listens(port: int) -> bool:
         return probe.connect_ex(("127.0.0.1", port)) == 0
 
 
+class Journey(NamedTuple):
+    """A form that some visitors send. `{n}` stands for a user's number, from 1 to 3."""
+
+    page: str
+    having: str
+    """The name of a field that tells the form from the page's others."""
+    fields: dict[str, str]
+    shows: str
+    """What the page that it leads to must hold."""
+
+
 class Site(ABC):
     """An application that runs twice: as staging, and as a live site that has moved on since.
 
@@ -88,6 +100,12 @@ class Site(ABC):
 
     login: Path
     """The prober's login file."""
+    noise = ""
+    """A regular expression for what differs between two right pages, such as a token."""
+    consent: tuple[str, ...] = ()
+    """The prober's flags by which the site's owner allows more to be shared."""
+    journeys: ClassVar[dict[str, Journey]] = {}
+    """`login` and `form`, where the site has them."""
 
     def __init__(self, stack: Stack) -> None:
         self.stack = stack

@@ -4,7 +4,7 @@ import os
 import shutil
 import subprocess
 
-from stack import COPIES, HERE, Site, Stack, program
+from stack import COPIES, HERE, Journey, Site, Stack, program
 
 CONFIG = """<?php
 define('DB_NAME', $_SERVER['LAB_COPY']); define('DB_USER', 'lab'); define('DB_PASSWORD', 'lab');
@@ -20,6 +20,7 @@ require_once ABSPATH . 'wp-settings.php';
 
 class WordPress(Site):
     login = HERE / "wordpress.toml"
+    journeys = {"login": Journey("/wp-login.php?redirect_to=/", "log", {"log": "author{n}", "pwd": "lab"}, "Howdy, ")}
 
     def __init__(self, stack: Stack, theme: str, writes: str) -> None:
         super().__init__(stack)
