@@ -1,5 +1,5 @@
 //! The input is a route pattern and, on a second line, a request target. The pattern survives printing, and a match
-//! gives a value to each of its parameters.
+//! gives values only to its parameters.
 
 #![no_main]
 
@@ -10,7 +10,7 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
     let Ok(pattern) = pattern.parse::<Pattern>() else { return };
     assert_eq!(pattern.to_string().parse::<Pattern>().ok().as_ref(), Some(&pattern));
     if let Some(parameters) = pattern.matches(target) {
-        assert!(pattern.parameters().all(|name| parameters.contains_key(name)));
+        assert!(parameters.keys().all(|found| pattern.parameters().any(|name| name == found)));
         pattern.spell(&parameters);
     }
 });
