@@ -41,7 +41,9 @@ impl Checks {
             return None;
         }
         let matched = watches.iter().zip(&self.statements).filter(|(watch, _)| watch.matches(change));
-        let statements = matched.map(|(_, statement)| statement.clone()).collect::<Option<_>>()?;
+        let mut statements: Vec<_> = matched.map(|(_, statement)| statement.clone()).collect::<Option<_>>()?;
+        // A statement is asked, and its cost counted, once however many of its watches match.
+        statements.dedup_by(|a, b| Arc::ptr_eq(a, b));
         self.doubts.fetch_add(1, SeqCst);
         Some(statements)
     }

@@ -11,6 +11,7 @@ use tokio::{
 };
 
 use super::{NO_CHECKS, Site, output_of};
+use crate::rig::DATABASE;
 
 #[tokio::test]
 async fn sqlx_and_the_command_line_client_are_followed() {
@@ -99,6 +100,8 @@ async fn statements_with_query_attributes_are_followed() {
 #[tokio::test]
 async fn errors_multi_statements_and_large_rows_leave_a_connection_readable() {
     let site = Site::start("tap_large", NO_CHECKS, &[]).await;
+    // MySQL 5.7 allows 4 MiB unless told otherwise.
+    DATABASE.sql("SET GLOBAL max_allowed_packet = 1 << 26");
     let options = OptsBuilder::from_opts(site.tapped.clone()).max_allowed_packet(Some(1 << 26));
     site.follows("large", async {
         let mut connection = Conn::new(options).await.unwrap();
