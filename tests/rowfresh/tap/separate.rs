@@ -154,6 +154,22 @@ async fn the_control_socket_is_private_is_never_taken_over_and_goes_with_its_tap
     assert!(!tap.control.exists());
 }
 
+#[test]
+fn doctor_refuses_tap_settings_that_contradict_each_other() {
+    let long = format!("tap_control = '/{}'", "x".repeat(200));
+    for (settings, complaint) in [
+        ("tap = '127.0.0.1:0'\ntap_control = 'tap.sock'", "both tap and tap_control"),
+        ("tap_control = 'tap.sock'\n[tap_tls]\npassthrough = true", "[tap_tls] goes with tap"),
+        ("tap = '127.0.0.1:0'\n[tap_tls]\nkey = 'key.pem'", "a certificate and its key"),
+        (&long, "shorten tap_control"),
+    ] {
+        let config = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&config, format!("database = '{}'\n{settings}", DATABASE.url("unused"))).unwrap();
+        let output = rowfresh(&["doctor", "--config", config.path().to_str().unwrap()]).output().unwrap();
+        assert!(String::from_utf8_lossy(&output.stdout).contains(complaint), "{output:?}");
+    }
+}
+
 /// Each item's price is its version. Once a write has committed and a POST through the cache has returned, no response
 /// may show a lower one. `STRESS_READS` lengthens the run.
 #[tokio::test(flavor = "multi_thread")]
