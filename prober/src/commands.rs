@@ -8,10 +8,11 @@ use mapping::SchemaDrift;
 
 use crate::{
     drift,
+    error::RunError,
     options::{CheckOptions, Database, JournalChoice, MapOptions, ReportOptions},
     plan,
     recovery::recover,
-    report::{html, print_summary},
+    report::{html, print_routes, print_summary},
     run::{LOCK_WAIT, Run},
     staging::{connection::Connection, layout::Layout},
 };
@@ -23,7 +24,7 @@ pub async fn map(MapOptions { database, output, dry_run, probing }: MapOptions) 
         return Ok(plan::print(run, &database).await?);
     }
     write(&output, None)?;
-    let mapping = run.execute(&database).await?;
+    let mapping = run.execute(&database).await.inspect_err(print_refusals)?;
     write(&output, Some(&mapping.to_json()))?;
     print_summary(&mapping);
     println!("Wrote {} routes to {}.", mapping.routes.len(), output.display());
@@ -39,7 +40,7 @@ pub async fn check(CheckOptions { database, mapping: path, probing }: CheckOptio
     tables.retain(|name, _| layout.tables.contains_key(name));
     let mut drift = Vec::from_iter(SchemaDrift::between(&mapping.tables, &tables).iter().map(ToString::to_string));
     if let Some(run) = run.filter(|_| drift.is_empty()) {
-        drift = drift::of_pages(&mapping, &run.execute(&database).await?);
+        drift = drift::of_pages(&mapping, &run.execute(&database).await.inspect_err(print_refusals)?);
     }
     drift.iter().for_each(|line| println!("{line}"));
     ensure!(drift.is_empty(), "{} is out of date; run `prober map` again", path.display());
@@ -69,6 +70,12 @@ pub async fn restore(database: Database) -> anyhow::Result<()> {
     };
     println!("`{}` {state}.", db.schema);
     Ok(())
+}
+
+fn print_refusals(error: &RunError) {
+    if let RunError::NothingStorable(routes) = error {
+        print_routes(routes);
+    }
 }
 
 /// Replaces a file in one step or, with no text, only finds out whether it could.

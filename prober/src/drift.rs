@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use mapping::{Anonymous, Dependency, Filter, Mapping, Route, Session, Watch};
+use mapping::{Anonymous, Dependency, Filter, Mapping, Route, Session, Watch, variation::Input};
 
 /// What a fresh mapping knows and the old one does not. Needless dependencies in the old one do no harm.
 pub fn of_pages(mapped: &Mapping, now: &Mapping) -> Vec<String> {
@@ -17,6 +17,14 @@ pub fn of_pages(mapped: &Mapping, now: &Mapping) -> Vec<String> {
     found.extend(
         (&now.session_cookies - &mapped.session_cookies).iter().map(|name| format!("the session cookie {name} is new")),
     );
+    let hosts = now.hosts.iter().filter(|host| !mapped.hosts.is_empty() && !mapped.hosts.contains(host));
+    found.extend(hosts.map(|host| format!("the host {host} is not in the mapping")));
+    if let Some((old, new)) = mapped.strangers.as_ref().zip(now.strangers.as_ref()) {
+        found.extend((&new.sessions - &old.sessions).iter().map(|name| format!("strangers' cookie {name} is new")));
+        if new.token_places.iter().any(|place| !old.token_places.contains(place)) {
+            found.push("a token stands in a new place".into());
+        }
+    }
     if mapped.connection_per_request && !now.connection_per_request {
         found.push("the application no longer opens a connection for each request".into());
     }
@@ -31,6 +39,9 @@ fn of_route(old: &Route, now: &Route) -> Vec<String> {
     if old.session == Session::Same && now.session == Session::Personal {
         found.insert("now differs for visitors who have logged in".to_owned());
     }
+    let is_known_input = |input: &Input| old.varies.iter().any(|known| known.input == *input);
+    let selecting = now.varies.iter().filter(|new| new.groups.len() != 1 && !is_known_input(&new.input));
+    found.extend(selecting.map(|new| format!("now varies on {}", new.input)));
     for session in [false, true]
         .into_iter()
         .filter(|session| if *session { old.session != Session::Never } else { old.anonymous != Anonymous::Never })

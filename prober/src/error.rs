@@ -29,8 +29,13 @@ pub enum RunError {
         .0.len()
     )]
     ForeignChanges(Vec<ForeignChange>),
-    #[error("no page can be stored ({why}); check --origin, --host, --header and the URLs")]
-    NothingStorable { why: String },
+    /// It has the routes, each with the reason.
+    #[error(
+        "no page can be stored; the table says why. If it shows only errors, check --origin, --host, --header and the URLs"
+    )]
+    NothingStorable(Vec<mapping::Route>),
+    #[error("--share-random {0} names no route; give one as `prober map --dry-run` lists it, or one of its URLs")]
+    NoRandomRoute(String),
     #[error("no page reads this database; check that the origin uses it, and if it caches data give --reset")]
     NoReads,
     #[error("the --reset command failed ({0}); correct it")]

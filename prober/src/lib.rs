@@ -8,7 +8,7 @@
 //! | `run`, `recovery` | the checks before a run, and the restore after it |
 //! | `pipeline` | the stages in their order; start reading here |
 //! | `stages` | one question each |
-//! | `harness`, `site` | mutating, fetching and comparing |
+//! | `harness`, `site`, `noise` | mutating, fetching and comparing |
 //! | `options`, `error`, `model` | flags, failures, and the values that stages pass on |
 //! | `discovery`, `login`, `visitor`, `staging` | the pages to probe, HTTP, and the database with its journal |
 
@@ -20,6 +20,7 @@ mod error;
 mod harness;
 mod login;
 mod model;
+mod noise;
 mod options;
 mod pipeline;
 mod plan;

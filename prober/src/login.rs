@@ -36,7 +36,7 @@ type Result<T> = std::result::Result<T, LoginError>;
 #[serde(deny_unknown_fields)]
 pub struct Login {
     /// The page that shows the form.
-    page: String,
+    pub page: String,
     #[serde(default)]
     fields: Form,
     /// Fields, each with the environment variable that holds its value.

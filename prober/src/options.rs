@@ -2,6 +2,8 @@
 
 use std::{collections::BTreeMap, path::PathBuf};
 
+use mapping::Pattern;
+
 use crate::{discovery, error::RunError};
 
 /// The flags that every command on the staging database takes.
@@ -36,9 +38,9 @@ pub(crate) struct Probing {
     /// A TOML file that describes the login form, to map personal pages too
     #[arg(long, value_name = "FILE")]
     pub(crate) login: Option<PathBuf>,
-    /// The Host header to send, where staging answers to a name
-    #[arg(long, value_name = "NAME")]
-    pub(crate) host: Option<String>,
+    /// The Host header to send, where staging answers to a name; repeat it to map several sites
+    #[arg(long = "host", value_name = "NAME")]
+    pub(crate) hosts: Vec<String>,
     /// A header for every request, such as staging's Authorization
     #[arg(
         long = "header",
@@ -54,6 +56,15 @@ pub(crate) struct Probing {
     /// Share pages that independent anonymous visitors saw alike, even if marked private or no-cache
     #[arg(long)]
     pub(crate) share_verified: bool,
+    /// Share pages that give every stranger a blank session or a form token
+    #[arg(long)]
+    pub(crate) share_forms: bool,
+    /// Share pages that set this cookie, and give up what it is for, such as "recently viewed"
+    #[arg(long = "drop-cookie", value_name = "NAME", requires = "share_forms")]
+    pub(crate) dropped_cookies: Vec<String>,
+    /// Share one render of a route whose pages are in random order; give the route or one of its URLs
+    #[arg(long = "share-random", value_name = "ROUTE")]
+    pub(crate) random_routes: Vec<String>,
     /// Go on even if the database looks live
     #[arg(long)]
     pub(crate) force: bool,
@@ -65,6 +76,19 @@ pub(crate) struct Probing {
 }
 
 impl Probing {
+    /// Whether `--share-random` names a route.
+    pub fn is_random(&self, route: &Pattern) -> bool {
+        self.random_routes.iter().any(|given| names(given, route))
+    }
+
+    /// Fails if a `--share-random` names none of the routes.
+    pub fn check_random_routes<'a>(&self, routes: impl Iterator<Item = &'a Pattern> + Clone) -> Result<(), RunError> {
+        match self.random_routes.iter().find(|given| !routes.clone().any(|route| names(given, route))) {
+            Some(given) => Err(RunError::NoRandomRoute(given.clone())),
+            None => Ok(()),
+        }
+    }
+
     /// The real name of each `--schema`, by its alias.
     pub fn aliases(&self) -> Result<BTreeMap<String, String>, RunError> {
         let split = |text: &String| {
@@ -76,6 +100,11 @@ impl Probing {
         };
         self.schemas.iter().map(split).collect()
     }
+}
+
+/// Whether a flag's value is a route, or a URL of it.
+fn names(given: &str, route: &Pattern) -> bool {
+    route.as_str() == given || (!given.contains('{') && route.matches(given).is_some())
 }
 
 /// The flags of `prober map`.

@@ -2,19 +2,22 @@
 //!
 //! A stage's arguments are all that it needs of the stages before it, and no stage alters another's result.
 
-use mapping::Mapping;
+use std::collections::BTreeSet;
+
+use mapping::{Mapping, Pattern};
 
 use crate::{
     discovery::Pages,
     error::{Result, RunError},
-    harness::{Harness, scope::Scopes, tracer::Tracer},
-    model::{findings::Findings, profile::Profile, subject::Subject},
+    harness::{Harness, sampler::Sampler, scope::Scopes, tracer::Tracer},
+    model::{cookies::Cookies, findings::Findings, profile::Profile, subject::Subject},
     options::Probing,
     stages::{
-        assemble::{self, Results},
-        columns, constants, family, generalize, keys, recheck, rows,
-        sharing::{self, Sharing},
-        survey, unseen,
+        assemble::{self, Results, Visitors},
+        browsing::{self, Browsed},
+        columns, consent, constants, family, generalize, keys, recheck, renewal, rows,
+        sharing::{self, Sharing, Terms},
+        steadiness, survey, unseen, variants,
     },
 };
 
@@ -28,21 +31,39 @@ pub async fn run(harness: &mut Harness<'_>, pages: Pages, options: &Probing) -> 
         Some(login) => Some([login.enter(&site.root).await?, login.enter(&site.root).await?]),
         None => None,
     };
+    let of_login = members.iter().flatten().flat_map(|member| member.cookies().into_keys()).collect();
     let mut tracer = Tracer::start(harness).await?;
     for (login, member) in site.login.iter().cycle().zip(members.iter().flatten()) {
         login.take_steps(member).await?;
     }
     let discovered = pages.discover(&options.sources, &site.root).await?;
-    harness.announce(&format!("Surveying {} routes", discovered.urls.len()));
-    let survey = survey::run(harness, &mut tracer, members.as_ref(), &discovered.urls, &options.sources.routes).await?;
-    let examples = keys::examples(harness).await?;
-    harness.undo().await?;
+    let (urls, is_random) = (&discovered.urls, |route: &Pattern| options.is_random(route));
+    harness.announce(&format!("Surveying {} routes", urls.len()));
+    let mut sampler = Sampler::new(harness, &mut tracer);
+    let survey = survey::run(&mut sampler, members.as_ref(), urls, &options.sources.routes, is_random).await?;
+    options.check_random_routes(survey.keys())?;
+    let cookies = Cookies::of(&survey, &survey::login_cookies(site).await?, &options.dropped_cookies);
+    let renewed = match &members {
+        Some([member, _]) => renewal::run(&survey, member, &of_login).await?,
+        None => BTreeSet::new(),
+    };
 
     // Decide who may share each route. That gives the subjects, whose dependencies the rest finds.
-    let Sharing { routes, subjects } = sharing::run(&survey, layout, options.share_verified);
+    let steady = steadiness::run(&survey, &cookies, layout, is_random);
+    let Browsed { verdicts, blank_pages } = browsing::run(site, &survey, &steady, &cookies).await?;
+    let (shares_forms, shares_verified) = (options.share_forms, options.share_verified);
+    let verdicts = if shares_forms { verdicts } else { consent::withhold(verdicts, urls) };
+    if let Some(offer) = consent::offer(&verdicts) {
+        sampler.harness.announce(&offer);
+    }
+    sampler.harness.announce("Varying the requests");
+    let variants = variants::run(&mut sampler, &verdicts, &cookies, shares_forms).await?;
+    let examples = keys::examples(harness).await?;
+    harness.undo().await?;
+    let terms = Terms { layout, cookies: &cookies, renewed: &renewed, shares_verified, shares_forms };
+    let Sharing { routes, subjects } = sharing::run(&survey, &verdicts, &variants, &terms);
     if subjects.is_empty() {
-        let why = routes.into_iter().find_map(|route| route.why).unwrap_or_default();
-        return Err(RunError::NothingStorable { why });
+        return Err(RunError::NothingStorable(routes));
     }
 
     // Work out what any page of a subject reads.
@@ -77,10 +98,21 @@ pub async fn run(harness: &mut Harness<'_>, pages: Pages, options: &Probing) -> 
         }
     }
 
+    let visitors = Visitors {
+        cookies: &cookies,
+        members: members.as_ref().map_or(&[], |both| both),
+        of_login: &of_login,
+        renewed: &renewed,
+        blank_pages: &blank_pages,
+        shares_forms,
+        dropped: &options.dropped_cookies,
+    };
     let results = Results {
         layout,
         left_out: discovered.note_for(&Vec::from_iter(survey.keys().cloned())),
-        members: members.as_ref().map_or(&[], |both| both),
+        hosts: site.root.hosts(),
+        visitors,
+        variants: &variants,
         survey: &survey,
         scopes: &scopes,
         profiles: &profiles,

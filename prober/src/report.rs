@@ -34,15 +34,42 @@ fn listed<'a>(names: impl IntoIterator<Item = &'a Name>) -> String {
 
 /// Prints each route with its tables, and the notes.
 pub fn print_summary(mapping: &Mapping) {
-    let width = mapping.routes.iter().map(|route| route.route.as_str().len()).max().unwrap_or(0).max(5);
+    print_routes(&mapping.routes);
+    mapping.notes.iter().for_each(|note| println!("{note}"));
+}
+
+/// Prints each route with its tables, and below it what selects its pages and what keeps them from being stored.
+pub fn print_routes(routes: &[Route]) {
+    let width = routes.iter().map(|route| route.route.as_str().len()).max().unwrap_or(0).max(5);
     println!("\n{:width$}  {:9}  {:9}  depends on", "route", "anonymous", "logged in");
-    for route in &mapping.routes {
+    for route in routes {
         let ([anonymous, session], tables) = (audiences(route), listed(route.evidence.keys()));
-        let why = route.why.as_ref().map(|why| format!(" ({why})")).unwrap_or_default();
-        println!("{:width$}  {anonymous:9}  {session:9}  {tables}{why}", route.route);
+        println!("{:width$}  {anonymous:9}  {session:9}  {tables}", route.route.as_str());
+        let inputs = Vec::from_iter(route.varies.iter().map(|variation| variation.input.to_string()));
+        let variants = (!inputs.is_empty()).then(|| format!("it varies on {}", inputs.join(", ")));
+        variants.iter().chain(&route.why).for_each(|line| println!("    {line}"));
     }
     println!();
-    mapping.notes.iter().for_each(|note| println!("{note}"));
+}
+
+/// What sets a route's pages apart, besides their URLs and dependencies.
+fn particulars(route: &Route) -> String {
+    let class = |class: &String| match class.as_str() {
+        "" => "none".to_owned(),
+        class => format!("<code>{}</code>", escape(class)),
+    };
+    let variants = route.varies.iter().map(|variation| {
+        let groups = variation.groups.iter().map(|group| Vec::from_iter(group.iter().map(class)).join(", "));
+        let groups: String = groups.map(|group| format!("<li>{group}")).collect();
+        let input = escape(variation.input.to_string().replace('`', ""));
+        format!("<p>It varies on {input}. These values share a page:<ul>{groups}<li>each other value alone</ul>")
+    });
+    let remarks = [
+        route.lifetime.map(|seconds| format!("<p>It shows the clock, so a page lasts {seconds} s.")),
+        route.random.then(|| "<p>It is in random order, and one render is shared.".to_owned()),
+        route.blank_session.then(|| "<p>It is filled under a throwaway session.".to_owned()),
+    ];
+    variants.chain(remarks.into_iter().flatten()).collect()
 }
 
 /// The report's page.
@@ -157,5 +184,6 @@ fn details((at, route): (usize, &Route)) -> String {
         )
     });
     let lookup = lookup.unwrap_or_default();
-    format!("<h3 id=route{at}><code>{}</code></h3>{table}{lookup}{masks}\n", escape(route.route.as_str()))
+    let particulars = particulars(route);
+    format!("<h3 id=route{at}><code>{}</code></h3>{table}{lookup}{particulars}{masks}\n", escape(route.route.as_str()))
 }

@@ -42,7 +42,7 @@ impl<'a> Run<'a> {
     /// Reads the operator's files, and touches nothing else.
     pub fn prepare(options: &'a Probing) -> Result<Self> {
         let origin = options.origin.as_deref().ok_or(RunError::NoOrigin)?;
-        let root = Visitor::new(origin, options.host.as_deref(), &options.headers)?;
+        let root = Visitor::new(origin, &options.hosts, &options.headers)?;
         let login = options.login.as_deref().map(Login::load).transpose()?;
         let site = Site { root, login, reset: options.reset.clone() };
         Ok(Self { options, site, pages: Pages::read(&options.sources)? })

@@ -44,7 +44,7 @@ impl Site {
     /// that fail the check, cannot be fetched, or are too slow.
     pub async fn check_all(&self, requests: Vec<(Visitor, &str)>, check: impl Fn(usize, &Page) -> bool) -> Vec<usize> {
         let fails = async |(place, (visitor, target)): (usize, (Visitor, &str))| {
-            let page = tokio::time::timeout(MUTATED_PAGE_TIMEOUT, visitor.send(target, None)).await;
+            let page = tokio::time::timeout(MUTATED_PAGE_TIMEOUT, visitor.view(target)).await;
             (!matches!(page, Ok(Ok(page)) if check(place, &page))).then_some(place)
         };
         let failed = stream::iter(requests).enumerate().map(fails).buffer_unordered(AT_ONCE);

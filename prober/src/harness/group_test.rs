@@ -89,6 +89,12 @@ impl<'a> Trial<'a> {
         Self { samples: vec![sample], ..self }
     }
 
+    /// The same trial on one probed page and its variants.
+    pub fn on_url_of(mut self, sample: &Sample) -> Self {
+        self.samples.retain(|other| other.target == sample.target && other.variant.host == sample.variant.host);
+        self
+    }
+
     /// The candidates in a range that have moved nothing yet, and have a mutation for this round.
     fn undecided(&self, candidates: &[Candidate], range: &Range<usize>, round: usize) -> Vec<usize> {
         self.verdict.inert.range(range.clone()).copied().filter(|at| round < candidates[*at].mutations.len()).collect()
@@ -100,13 +106,20 @@ impl<'a> Trial<'a> {
 }
 
 /// Runs the trials, and returns their verdicts in the same order. Round `n` makes each candidate's `n`th mutation.
+///
+/// Variants are fetched only for the candidates that moved no plain page. Most move no variant either, which takes one
+/// probe in each round to show.
 pub async fn run(harness: &mut Harness<'_>, candidates: &[Candidate], trials: Vec<Trial<'_>>) -> Result<Vec<Verdict>> {
     let mut search = Search { candidates, trials, round: 0 };
-    for round in 0..candidates.iter().map(|candidate| candidate.mutations.len()).max().unwrap_or(0) {
-        search.round = round;
-        let all = (0..search.trials.len()).map(|at| (at, Vec::new())).collect();
-        search.halve(harness, 0..candidates.len(), &all).await?;
-    }
+    let variants = Vec::from_iter(
+        search
+            .trials
+            .iter_mut()
+            .map(|trial| Vec::from_iter(trial.samples.extract_if(.., |sample| !sample.variant.is_plain()))),
+    );
+    search.run_rounds(harness).await?;
+    search.trials.iter_mut().zip(variants).for_each(|(trial, variants)| trial.samples = variants);
+    search.run_rounds(harness).await?;
     let settle = |Trial { verdict, .. }| Verdict {
         inert: &verdict.inert - &verdict.refused,
         refused: &verdict.refused - &verdict.moved,
@@ -134,7 +147,7 @@ pub async fn observe(site: &Site, trials: &[&Trial<'_>]) -> Observation {
                 match visitor.filter(|_| !moved.contains(&at)) {
                     Some(visitor) => {
                         fetched.push((at, *sample));
-                        requests.push((visitor, sample.target.as_str()));
+                        requests.push((visitor.asking(&sample.variant), sample.target.as_str()));
                     }
                     None => moved.extend([at]),
                 }
@@ -160,6 +173,16 @@ struct Search<'c, 'a> {
 }
 
 impl Search<'_, '_> {
+    async fn run_rounds(&mut self, harness: &mut Harness<'_>) -> Result<()> {
+        let with_pages = self.trials.iter().enumerate().filter(|(_, trial)| !trial.samples.is_empty());
+        let all = with_pages.map(|(at, _)| (at, Vec::new())).collect();
+        for round in 0..self.candidates.iter().map(|candidate| candidate.mutations.len()).max().unwrap_or(0) {
+            self.round = round;
+            self.halve(harness, 0..self.candidates.len(), &all).await?;
+        }
+        Ok(())
+    }
+
     /// Decides the candidates in a range for the suspected trials.
     async fn halve(&mut self, harness: &mut Harness<'_>, range: Range<usize>, suspects: &Suspects) -> Result<()> {
         let (mut groups, mut moved) = (BTreeMap::<_, Vec<_>>::new(), Suspects::new());

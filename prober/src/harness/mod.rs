@@ -3,6 +3,7 @@
 
 pub mod group_test;
 pub mod mutation;
+pub mod sampler;
 pub mod scope;
 pub mod tracer;
 

@@ -2,12 +2,15 @@
 
 use std::collections::BTreeSet;
 
-use mapping::sql::{Analysis, Analyzer};
+use mapping::sql::{Analysis, Analyzer, Read};
 
 use super::Harness;
 use crate::{
     error::{Result, RunError},
-    model::values::{Criterion, criteria},
+    model::{
+        sample::Sample,
+        values::{Criterion, criteria},
+    },
     staging::{
         general_log::{GeneralLog, Logged, Statement},
         sandbox::Sandbox,
@@ -43,7 +46,7 @@ impl Tracer {
         target: &str,
     ) -> Result<(Page, Option<Logged>)> {
         self.take(harness).await?;
-        let page = visitor.send(target, None).await?;
+        let page = visitor.view(target).await?;
         harness.sandbox.watch_application().await?;
         Ok((page, self.take(harness).await?))
     }
@@ -53,14 +56,19 @@ impl Tracer {
     }
 
     /// The criteria that a page's queries make now, for a stranger. A page that fails makes none.
-    pub async fn criteria(&mut self, harness: &mut Harness<'_>, target: &str) -> Result<BTreeSet<Criterion>> {
-        let logged = match self.fetch(harness, &harness.site.root.stranger(), target).await {
+    pub async fn criteria(&mut self, harness: &mut Harness<'_>, sample: &Sample) -> Result<BTreeSet<Criterion>> {
+        let visitor = harness.site.root.stranger().asking(&sample.variant);
+        let logged = match self.fetch(harness, &visitor, &sample.target).await {
             Err(RunError::Visit(_)) => None,
             fetched => fetched?.1,
         };
-        let statements = logged.into_iter().flat_map(|logged| logged.statements);
-        let reads = statements.flat_map(|statement| self.analyze(&statement).reads);
-        Ok(reads.flat_map(|read| Vec::from_iter(criteria(&read))).collect())
+        Ok(self.reads(logged.as_ref()).iter().flat_map(criteria).collect())
+    }
+
+    /// What some logged statements read.
+    pub fn reads(&self, logged: Option<&Logged>) -> Vec<Read> {
+        let statements = logged.into_iter().flat_map(|logged| &logged.statements);
+        statements.flat_map(|statement| self.analyze(statement).reads).collect()
     }
 
     async fn take(&mut self, harness: &mut Harness<'_>) -> Result<Option<Logged>> {

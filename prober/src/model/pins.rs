@@ -57,10 +57,19 @@ fn of(sample: &Sample) -> BTreeSet<Pin> {
     pins
 }
 
+/// The pins of each variant, which may have tables of its own.
+pub fn of_all(samples: &[&Sample]) -> BTreeSet<Pin> {
+    let variants = BTreeSet::from_iter(samples.iter().map(|sample| &sample.variant));
+    variants
+        .into_iter()
+        .flat_map(|variant| common(samples.iter().copied().filter(move |sample| sample.variant == *variant)))
+        .collect()
+}
+
 /// The pins that every real page has, with two values at least. With only one, a constant or a number from data could
 /// pass for the parameter.
-pub fn of_all(samples: &[&Sample]) -> BTreeSet<Pin> {
-    let all = Vec::from_iter(samples.iter().map(|sample| (sample, of(sample))));
+fn common<'a>(samples: impl Iterator<Item = &'a Sample>) -> BTreeSet<Pin> {
+    let all = Vec::from_iter(samples.map(|sample| (sample, of(sample))));
     let holds = |pin: &&Pin| {
         let with = all.iter().filter(|(_, pins)| pins.contains(pin));
         BTreeSet::from_iter(with.map(|(sample, _)| pin.value(&sample.parameters))).len() > 1

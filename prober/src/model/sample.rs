@@ -1,10 +1,13 @@
 //! Pages as they were before any mutation.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use mapping::{Name, Parameters, Pattern, sql::Read};
 
-use crate::visitor::Page;
+use crate::visitor::{Page, SetCookie, Variant};
 
 /// Each route's samples.
 pub type Survey = BTreeMap<Pattern, Vec<Sample>>;
@@ -18,15 +21,20 @@ pub enum Audience {
     Member,
 }
 
-/// One URL as one audience sees it.
+/// One URL as one audience sees it, with one kind of request.
 pub struct Sample {
     /// The URL's path and query.
     pub target: String,
     pub parameters: Parameters,
     pub audience: Audience,
+    pub variant: Variant,
     /// Whether the prober made the URL up, to see what a page reads when its row does not exist.
     pub made_up: bool,
     pub page: Page,
+    /// The cookies that the render before `page` set, for the same member or for another stranger.
+    pub earlier_cookies: Vec<SetCookie>,
+    /// A render for the stranger of `page`, who has come back with its cookies.
+    pub revisit: Option<Page>,
     /// Further renders, for the same member or for other strangers.
     pub again: Vec<Page>,
     /// A render for a second member.
@@ -45,6 +53,33 @@ pub struct Trace {
     pub own_connection: bool,
     /// The statements' text, in lower case.
     pub text: String,
+    /// What each plain SELECT gave.
+    pub results: Vec<Arc<Cells>>,
+    /// The tables that every render writes to, but for the rows of a stranger's session.
+    pub writes: BTreeSet<Name>,
+    /// The tables in which it read a new stranger's own session. Those reads are not in `reads`.
+    pub session_tables: BTreeSet<Name>,
+    /// Whether two renders asked for different rows, or left the choice to `RAND()`.
+    pub picks_rows: bool,
+}
+
+/// The different values in a query's result.
+pub type Cells = BTreeSet<String>;
+
+impl Trace {
+    /// The values that the page was handed.
+    pub fn cells(&self) -> impl Iterator<Item = &str> {
+        self.results.iter().flat_map(|cells| cells.iter()).map(String::as_str)
+    }
+
+    pub fn was_handed(&self, value: &str) -> bool {
+        self.results.iter().any(|cells| cells.contains(value))
+    }
+
+    /// Whether the page writes to a table that it reads.
+    pub fn reads_own_writes(&self) -> bool {
+        self.reads.keys().any(|read| self.writes.contains(&read.table))
+    }
 }
 
 /// What is known of one read of one sample.
@@ -64,6 +99,15 @@ impl Sample {
     /// Whether it is a page that staging has, as opposed to a redirect, an error or a made-up URL.
     pub fn is_real(&self) -> bool {
         self.page.status == 200 && !self.made_up
+    }
+
+    pub fn is_strangers(&self) -> bool {
+        self.audience == Audience::Stranger
+    }
+
+    /// Whether another sample was asked for by the same request, whoever sent it.
+    pub fn is_twin_of(&self, other: &Self) -> bool {
+        self.target == other.target && self.variant == other.variant
     }
 
     /// The tables that it reads.

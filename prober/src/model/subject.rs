@@ -2,15 +2,16 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use mapping::{Filter, Mask, Name, Pattern};
+use mapping::{Filter, Name, Pattern};
 
 use super::{
+    masking::Masking,
     sample::{Audience, Sample},
     values::skeleton,
 };
-use crate::visitor::Page;
+use crate::visitor::{Page, Variant};
 
-/// The most of staging's URLs of a route that are fetched after a mutation.
+/// The most of staging's URLs of a route that are fetched after a mutation, with one kind of request.
 const MOST_PROBED: usize = 4;
 
 /// What tells one subject from another.
@@ -29,22 +30,37 @@ pub struct Subject<'a> {
     /// Whether it may make reads that the general log did not show.
     pub untraced: bool,
     pub samples: Vec<&'a Sample>,
-    /// The samples that are fetched after a mutation.
+    /// The samples that are fetched after a mutation: some of each variant, the plain request's first.
     pub probed: Vec<&'a Sample>,
-    masks: Vec<Mask>,
-    /// Each probed sample's digest, by its target.
-    digests: BTreeMap<&'a str, [u8; 16]>,
+    pub masking: Masking,
+    /// Each probed sample's digest, by its variant and target.
+    digests: BTreeMap<&'a Variant, BTreeMap<&'a str, [u8; 16]>>,
 }
 
 impl<'a> Subject<'a> {
     /// `samples` are all of one audience, and include a real page.
-    pub fn new(route: &Pattern, samples: Vec<&'a Sample>, masks: Vec<Mask>, members_differ: bool) -> Self {
+    pub fn new(route: &Pattern, samples: Vec<&'a Sample>, masking: Masking, members_differ: bool) -> Self {
         let untraced = samples.iter().any(|sample| sample.trace.as_ref().is_none_or(|trace| trace.opaque));
-        let probed = choose(&samples, if untraced { MOST_PROBED } else { 2 });
-        let digests = probed.iter().map(|sample| (sample.target.as_str(), sample.page.digest(&masks))).collect();
+        let mut probed = Vec::<&'a Sample>::new();
+        for variant in BTreeSet::from_iter(samples.iter().map(|sample| &sample.variant)) {
+            let own = Vec::from_iter(samples.iter().copied().filter(|sample| sample.variant == *variant));
+            let fewest = if variant.is_plain() { 2 } else { 1 };
+            probed.extend(richest(&own, if untraced { MOST_PROBED } else { fewest }));
+        }
+        probed.extend(samples.iter().filter(|sample| sample.made_up));
+        // A variant may be a redirect, or an error page with data of its own.
+        for sample in samples.iter().filter(|sample| !sample.variant.is_plain()) {
+            if probed.iter().all(|other| other.variant != sample.variant) {
+                probed.push(sample);
+            }
+        }
+        let mut digests = BTreeMap::<_, BTreeMap<_, _>>::new();
+        for &sample in &probed {
+            digests.entry(&sample.variant).or_default().insert(sample.target.as_str(), masking.digest(&sample.page));
+        }
         let audience = samples[0].audience;
         let personal = audience == Audience::Member && members_differ;
-        Self { route: route.clone(), audience, personal, untraced, samples, probed, masks, digests }
+        Self { route: route.clone(), audience, personal, untraced, samples, probed, masking, digests }
     }
 
     pub fn id(&self) -> SubjectId {
@@ -55,14 +71,26 @@ impl<'a> Subject<'a> {
         self.audience == Audience::Member
     }
 
-    /// Whether it is the strangers', with all its reads known. Only such a subject's reads are narrowed by probes.
+    /// Whether it is the strangers', steady, and with all its reads known. Probes narrow only such a subject's reads.
     pub fn is_narrowable(&self) -> bool {
-        !self.is_members() && !self.untraced
+        !self.is_members() && !self.untraced && !self.is_random()
+    }
+
+    /// Whether its pages differ at random, so that no mutation can be seen to move them.
+    pub fn is_random(&self) -> bool {
+        self.masking.is_random()
     }
 
     /// Whether a render of a probed sample is, but for noise, what it was in the survey.
     pub fn is_unmoved(&self, sample: &Sample, page: &Page) -> bool {
-        self.digests.get(sample.target.as_str()) == Some(&page.digest(&self.masks))
+        self.digests.get(&sample.variant).and_then(|own| own.get(sample.target.as_str()))
+            == Some(&self.masking.digest(page))
+    }
+
+    /// For each host, the first of its probed pages.
+    pub fn first_of_each_host(&self) -> impl Iterator<Item = &'a Sample> {
+        let mut hosts = BTreeSet::new();
+        self.probed.iter().copied().filter(move |&sample| sample.is_real() && hosts.insert(&sample.variant.host))
     }
 
     /// The rows of a table that the probed pages may have been handed.
@@ -73,9 +101,9 @@ impl<'a> Subject<'a> {
     }
 }
 
-/// Chooses the samples to probe. A page comes first if its queries gave rows where those of the others gave none, as
+/// Chooses the real samples that teach the most, and at least `fewest`. A page comes first if its queries gave rows where those of the others gave none, as
 /// a post with comments does.
-fn choose<'a>(samples: &[&'a Sample], fewest: usize) -> Vec<&'a Sample> {
+pub fn richest<'a>(samples: &[&'a Sample], fewest: usize) -> Vec<&'a Sample> {
     let answered = |sample: &Sample| -> BTreeSet<_> {
         sample.reads().filter(|(_, seen)| seen.answered).map(|(read, _)| skeleton(read)).collect()
     };
@@ -94,6 +122,5 @@ fn choose<'a>(samples: &[&'a Sample], fewest: usize) -> Vec<&'a Sample> {
         // Ties go to the last, so the next comes from the other end.
         rest.reverse();
     }
-    chosen.extend(samples.iter().filter(|sample| sample.made_up));
     chosen
 }

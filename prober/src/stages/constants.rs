@@ -65,7 +65,7 @@ pub async fn run(
 /// may be the member's name, or the session's key.
 fn candidates<'a>(harness: &Harness, subjects: &[Subject<'a>]) -> Candidates<'a> {
     let mut candidates = Candidates::new();
-    for subject in subjects.iter().filter(|subject| !subject.is_members()) {
+    for subject in subjects.iter().filter(|subject| !subject.is_members() && !subject.is_random()) {
         let agreed = agreed(&subject.samples).into_iter().flat_map(|((read, column), values)| {
             values.into_iter().map(move |value| Criterion { table: read.table.clone(), column: column.clone(), value })
         });
@@ -131,9 +131,9 @@ async fn still_made(
     let (mut made, mut fetched) = (BTreeSet::new(), BTreeSet::new());
     for criterion in tried {
         for witness in candidates[criterion].iter().take(MOST_WITNESSES) {
-            if !made.contains(criterion) && fetched.insert(&witness.target) {
+            if !made.contains(criterion) && fetched.insert((&witness.target, &witness.variant)) {
                 harness.site.reset_cache().await?;
-                made.extend(tracer.criteria(harness, &witness.target).await?);
+                made.extend(tracer.criteria(harness, witness).await?);
             }
         }
     }

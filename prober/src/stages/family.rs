@@ -12,6 +12,7 @@ use crate::{
         key_value::KeyValueTable,
         pins::{self, Pin},
         profile::{Families, Family},
+        sample::Sample,
         subject::Subject,
         values::Criterion,
     },
@@ -67,8 +68,9 @@ async fn family(
     // picture's, once its row refers to one, and staging may have no such page.
     let is_child = |other: &Table| other.name != table.name && KeyValueTable::of(other).is_none();
     let mut children = BTreeSet::new();
-    for (target, own) in subject.probed.iter().filter_map(|sample| ids.get_key_value(&sample.target)) {
-        let followers = followers(harness, tracer, target, scope, id, own).await?.into_iter();
+    let plain = subject.probed.iter().filter(|sample| sample.variant.is_plain());
+    for (sample, own) in plain.filter_map(|sample| Some((sample, ids.get(&sample.target)?))) {
+        let followers = followers(harness, tracer, sample, scope, id, own).await?.into_iter();
         let followers = followers.filter(|each| layout.tables.get(&each.table).is_some_and(is_child));
         children.extend(followers.map(|each| Pin::new(each.table, each.column, &parameter)));
     }
@@ -99,7 +101,7 @@ async fn ids(
 async fn followers(
     harness: &mut Harness<'_>,
     tracer: &mut Tracer,
-    target: &str,
+    sample: &Sample,
     scope: &Scope<'_>,
     id: &Column,
     own: &str,
@@ -108,7 +110,7 @@ async fn followers(
     let [new] = harness.db().row(&format!("SELECT CAST(MAX({id}) AS DECIMAL(21)) + {BEYOND} FROM {path}")).await?;
     let renumber = format!("UPDATE {path} SET {id} = {new} WHERE {} AND {id} = {own}", scope.rows);
     harness.mutate(&[&scope.mutation(renumber)]).await?;
-    let made = tracer.criteria(harness, target).await?;
+    let made = tracer.criteria(harness, sample).await?;
     harness.undo().await?;
     Ok(made.into_iter().filter(|criterion| criterion.value == new).collect())
 }

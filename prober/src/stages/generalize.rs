@@ -49,11 +49,12 @@ fn route_reads(profile: &Profile, constants: &Constants, layout: &Layout, resets
     let subject = profile.subject;
     let pins = Vec::from_iter(profile.pins().into_iter().chain(pins::of_made_up(subject)));
     let agreed = agreed(&subject.samples);
-    // What looks like a constant, such as a language, may then come from a header that the prober did not send.
+    // What looks like a constant, such as a language, may then come from a value that the prober did not send.
     let follows_headers = subject.samples.iter().any(|sample| sample.page.follows_headers());
+    let has_constants = !follows_headers && !subject.is_random();
     let mut found = BTreeMap::<_, RouteRead>::new();
     for sample in &subject.samples {
-        let is_probed = subject.probed.iter().any(|probed| probed.target == sample.target);
+        let is_probed = subject.probed.iter().any(|probed| probed.is_twin_of(sample));
         let parameters = profile.parameters(sample);
         for (read, seen) in sample.reads() {
             let Some(table) = layout.tables.get(&read.table) else { continue };
@@ -77,7 +78,7 @@ fn route_reads(profile: &Profile, constants: &Constants, layout: &Layout, resets
                 let varies = agreed.get(&(skeleton.clone(), column.clone())).is_none_or(BTreeSet::is_empty);
                 match pins.iter().find(is_own) {
                     Some(pin) => pin.filter(),
-                    None if !varies && !follows_headers && values.iter().all(is_constant) => leaf.clone(),
+                    None if !varies && has_constants && values.iter().all(is_constant) => leaf.clone(),
                     None => Filter::Any,
                 }
             });
@@ -89,7 +90,8 @@ fn route_reads(profile: &Profile, constants: &Constants, layout: &Layout, resets
             let entry = found.entry((read, lookup)).or_insert(blank);
             entry.tried |= is_probed && seen.answered && (resets || !seen.cached);
             entry.real |= sample.is_real();
-            entry.cached |= seen.cached;
+            // The rows that only one render asked for were not kept, if each render picks its own.
+            entry.cached |= seen.cached && !subject.is_random();
         }
     }
     found.into_values().collect()

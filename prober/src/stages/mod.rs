@@ -2,13 +2,18 @@
 //! returns what it found. None uses another.
 
 pub mod assemble;
+pub mod browsing;
 pub mod columns;
+pub mod consent;
 pub mod constants;
 pub mod family;
 pub mod generalize;
 pub mod keys;
 pub mod recheck;
+pub mod renewal;
 pub mod rows;
 pub mod sharing;
+pub mod steadiness;
 pub mod survey;
 pub mod unseen;
+pub mod variants;

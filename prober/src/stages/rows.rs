@@ -45,15 +45,17 @@ pub async fn deletions(
     narrowed: &Findings,
 ) -> Result<Findings> {
     let mut findings = Findings::default();
-    for profile in profiles {
-        let (subject, sample) = (profile.subject, profile.subject.probed[0]);
+    let pages =
+        profiles.iter().flat_map(|profile| profile.subject.first_of_each_host().map(move |sample| (profile, sample)));
+    for (profile, sample) in Vec::from_iter(pages) {
+        let subject = profile.subject;
         let (dependencies, parameters) = (narrowed.of(subject).dependencies(profile), profile.parameters(sample));
         let candidates = Vec::from_iter(scopes.iter().filter_map(|scope| {
             let own = dependencies.iter().filter(|each| each.watch.table == scope.table.name);
             let rows = own.map(|each| each.bind(&parameters).rows).reduce(Filter::or).filter(|rows| !rows.is_any())?;
             Some(Candidate::rows(scope, vec![scope.deletion(&format!("({}) IS NOT TRUE", condition(&rows)))]))
         }));
-        let trial = Trial::new(subject, &candidates, |_| true).on(sample);
+        let trial = Trial::new(subject, &candidates, |_| true).on_url_of(sample);
         let verdict = group_test::run_one(harness, &candidates, trial).await?;
         let unconfirmed = verdict.moved.union(&verdict.refused);
         findings.of_mut(subject).unfiltered.extend(unconfirmed.map(|at| candidates[*at].table.clone()));

@@ -23,14 +23,16 @@ const MUTATIONS_WITH_LOGIN: usize = 2;
 
 /// Finds what moves these subjects' pages, and what could not be tested. The subjects are all of one audience.
 pub async fn run(harness: &mut Harness<'_>, profiles: &[&Profile<'_>]) -> Result<Findings> {
-    let (layout, subjects) = (harness.layout, Vec::from_iter(profiles.iter().map(|profile| profile.subject)));
+    let (layout, mut findings) = (harness.layout, Findings::default());
+    let (profiles, restless) = steady_and_restless(harness, profiles).await?;
+    restless.iter().for_each(|profile| findings.of_mut(profile.subject).untested = layout.fields());
+    let subjects = Vec::from_iter(profiles.iter().map(|profile| profile.subject));
     let scopes = Scopes::choose(harness, &subjects).await?;
     let all = scopes.iter().flat_map(|scope| scope.table.columns.iter().map(move |column| (scope, column)));
     let columns = Vec::from_iter(all.map(|(scope, column)| Candidate::column(scope, column, ALL_ROWS)));
     let rows = scopes
         .iter()
         .map(|scope| Candidate::rows(scope, vec![scope.deletion(ALL_ROWS), scope.insertion(&BTreeSet::new())]));
-    let mut findings = Findings::default();
     // Deleting a table's rows would hide what mutating its columns does, so the columns go first and alone.
     for mut candidates in [columns, rows.collect()] {
         if subjects.iter().all(|subject| subject.is_members() && !subject.untraced) {
@@ -62,6 +64,22 @@ pub async fn run(harness: &mut Harness<'_>, profiles: &[&Profile<'_>]) -> Result
         findings.of_mut(subject).untested.extend(unknowable.clone());
     }
     Ok(findings)
+}
+
+/// Sets apart the subjects whose pages move with no mutation, as where a member is shown what they last looked at.
+/// Every probe would move those.
+async fn steady_and_restless<'p, 'a>(
+    harness: &mut Harness<'_>,
+    profiles: &[&'p Profile<'a>],
+) -> Result<(Vec<&'p Profile<'a>>, Vec<&'p Profile<'a>>)> {
+    let trials = Vec::from_iter(profiles.iter().map(|Profile { subject, .. }| {
+        let trial = Trial::of_pages(subject);
+        if subject.untraced { trial } else { trial.on(subject.probed[0]) }
+    }));
+    let moved = group_test::observe(harness.site, &Vec::from_iter(&trials)).await.moved;
+    harness.undo().await?;
+    let restless = BTreeSet::from_iter(moved.into_iter().map(|at| profiles[at].subject.id()));
+    Ok(profiles.iter().copied().partition(|each| !each.subject.is_random() && !restless.contains(&each.subject.id())))
 }
 
 /// Whether a candidate is a dependency already, and so needs no test.

@@ -93,7 +93,7 @@ impl Connection {
     }
 
     /// A result as text, with NULL as the empty text.
-    async fn text(&mut self, sql: &str) -> sqlx::Result<Rows> {
+    pub async fn text(&mut self, sql: &str) -> sqlx::Result<Rows> {
         let rows = sqlx::raw_sql(AssertSqlSafe(sql)).fetch_all(&mut self.inner).await?;
         let text = |bytes: Vec<u8>| String::from_utf8_lossy(&bytes).into_owned();
         let cells = |row: &sqlx::mysql::MySqlRow| {

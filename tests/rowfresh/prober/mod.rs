@@ -11,6 +11,8 @@ mod safety;
 mod servers;
 mod shop;
 mod stall;
+mod strangers;
+mod variants;
 
 use std::{
     collections::BTreeSet,
@@ -19,7 +21,7 @@ use std::{
     sync::Arc,
 };
 
-use axum::{Router, extract::Request, response::Response};
+use axum::{Router, extract::Request, http::HeaderMap, response::Response};
 use mapping::{Change, Collation, Dependency, Mapping, Route, RowChange, Value, Via};
 use parking_lot::Mutex;
 use sqlx::{AssertSqlSafe, MySqlPool, Row};
@@ -94,13 +96,55 @@ impl Staging {
     where
         F: Future<Output = Response> + Send + 'static,
     {
+        self.serve_requests(move |db, request| page(db, request.target)).await
+    }
+
+    /// The same for an application that reads headers and cookies.
+    async fn serve_requests<F>(&self, page: impl Fn(Db, Asked) -> F + Clone + Send + Sync + 'static) -> (String, Db)
+    where
+        F: Future<Output = Response> + Send + 'static,
+    {
         let db = Db(Arc::new(MySqlPool::connect_lazy(&self.url).unwrap().into()));
         let (listener, shared) = (tokio::net::TcpListener::bind("127.0.0.1:0").await.unwrap(), db.clone());
         let origin = format!("http://{}", listener.local_addr().unwrap());
-        let router = Router::new().fallback(move |request: Request| page(shared.clone(), request.uri().to_string()));
+        let router = Router::new().fallback(move |request: Request| {
+            page(shared.clone(), Asked { target: request.uri().to_string(), headers: request.headers().clone() })
+        });
         tokio::spawn(axum::serve(listener, router).into_future());
         (origin, db)
     }
+}
+
+/// A request to a scripted application.
+struct Asked {
+    target: String,
+    headers: HeaderMap,
+}
+
+impl Asked {
+    /// The page's name and the row's id, in a URL such as `/name/7`.
+    fn page(&self) -> (&str, u32) {
+        let path = &mapping::target::path(&self.target)[1..];
+        let (name, id) = path.split_once('/').unwrap_or((path, ""));
+        (name, id.parse().unwrap_or(0))
+    }
+
+    fn header(&self, name: &str) -> &str {
+        self.headers.get(name).map_or("", |value| value.to_str().unwrap())
+    }
+
+    fn cookie(&self, name: &str) -> Option<&str> {
+        self.header("cookie").split("; ").find_map(|pair| pair.strip_prefix(name)?.strip_prefix('='))
+    }
+}
+
+/// The URLs of two rows of each of these pages.
+fn urls_of(pages: &str) -> String {
+    pages.split(' ').map(|page| format!("/{page}/1\n/{page}/2\n")).collect()
+}
+
+fn why<'a>(mapping: &'a Mapping, target: &str) -> &'a str {
+    route(mapping, target).why.as_deref().unwrap_or_default()
 }
 
 /// An application's database.

@@ -1,12 +1,13 @@
 //! The mapping, from all that the other stages found.
 
 mod notes;
+mod visitors;
 
-use std::{collections::BTreeSet, sync::LazyLock};
+use std::collections::BTreeSet;
 
-use mapping::{Lookup, Mapping, Name, Pattern, Route};
-use regex::Regex;
+use mapping::{Lookup, Mapping, Name, Pattern, Route, Unused};
 
+pub use self::visitors::Visitors;
 use crate::{
     error::{Result, RunError},
     harness::scope::Scopes,
@@ -15,21 +16,20 @@ use crate::{
         pins,
         profile::Profile,
         sample::{Sample, Survey},
+        shareable::Variants,
     },
     staging::layout::Layout,
-    visitor::Visitor,
 };
-
-/// A hash in a cookie's name. Applications hash the site's address, and the live address is another.
-static HASH: LazyLock<Regex> = LazyLock::new(|| Regex::new("[0-9a-f]{16,}").expect("a fixed expression"));
 
 /// The results of a run's stages.
 pub struct Results<'a> {
     pub layout: &'a Layout,
     /// The note of the URLs that were left out.
     pub left_out: Option<String>,
-    /// The visitors who logged in for the survey.
-    pub members: &'a [Visitor],
+    /// The hosts that were probed, if any was named.
+    pub hosts: &'a [String],
+    pub visitors: Visitors<'a>,
+    pub variants: &'a Variants<'a>,
     pub survey: &'a Survey,
     pub scopes: &'a Scopes<'a>,
     pub profiles: &'a [Profile<'a>],
@@ -42,7 +42,7 @@ pub struct Results<'a> {
 
 /// Gives the routes their dependencies, and makes the mapping of them.
 pub fn run(mut routes: Vec<Route>, results: Results) -> Result<Mapping> {
-    let Results { layout, members, survey, profiles, findings, .. } = &results;
+    let Results { layout, hosts, visitors, survey, profiles, findings, .. } = &results;
     if profiles.iter().all(|profile| profile.reads.is_empty() && findings.of(profile.subject).moved.is_empty()) {
         return Err(RunError::NoReads);
     }
@@ -53,10 +53,13 @@ pub fn run(mut routes: Vec<Route>, results: Results) -> Result<Mapping> {
             }
         }
     }
-    let cookies = members.iter().flat_map(Visitor::cookie_names);
     let connects_itself = |sample: &Sample| sample.trace.as_ref().is_some_and(|trace| trace.own_connection);
     Ok(Mapping {
-        session_cookies: cookies.map(|name| HASH.replace_all(&name, "*").into_owned()).collect(),
+        session_cookies: visitors.session_cookies(),
+        hosts: hosts.to_vec(),
+        requests_varied: true,
+        idle_cookies: visitors.idle_cookies(&routes),
+        strangers: visitors.strangers(profiles.iter().map(|profile| profile.subject)),
         connection_per_request: survey.values().flatten().all(connects_itself),
         tables: layout.fields(),
         renewed: findings.renewed.clone(),
@@ -82,6 +85,10 @@ fn record(route: &mut Route, profile: &Profile, finding: &Finding) {
         route.session_depends = depends;
     } else {
         (route.depends, route.unused) = (depends, finding.confirmed_unused());
+        let traces = profile.subject.samples.iter().filter_map(|sample| sample.trace.as_ref());
+        let sessions = BTreeSet::from_iter(traces.flat_map(|trace| &trace.session_tables));
+        let unread = sessions.into_iter().filter(|table| profile.reads_of(table).next().is_none());
+        route.unused.extend(unread.map(|table| Unused { table: table.clone(), columns: None, except: None }));
         route.asks = pins::always_asked(&profile.subject.samples);
         let is_used = |lookup: &Lookup| {
             route.depends.iter().any(|each| each.watch.rows.parameters().contains(&*lookup.parameter))

@@ -3,7 +3,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::Results;
-use crate::{model::profile::Profile, staging::layout::Untested};
+use crate::{
+    model::{profile::Profile, sample::Sample},
+    staging::layout::Untested,
+};
 
 /// The mapping's notes.
 pub fn of(results: &Results) -> Vec<String> {
@@ -29,6 +32,33 @@ pub fn of(results: &Results) -> Vec<String> {
         "These changed during the run with no mutation, so their dependencies may be too wide: {}.",
         restless.iter().map(ToString::to_string).collect(),
     );
+    note(
+        "A hit does not reach the application, so these writes will no longer be made for each view: {}.",
+        lost_writes(profiles),
+    );
+    let campaigns =
+        results.variants.iter().filter(|(_, varied)| varied.as_ref().is_ok_and(|varied| varied.shows_campaigns));
+    note(
+        "These change with campaign parameters, and a hit is the page without them. If that matters, set \
+         `ignored_parameters`: {}.",
+        campaigns.map(|(route, _)| route.to_string()).collect(),
+    );
+    let (dropped, cookies) = (results.visitors.dropped.iter().cloned(), results.visitors.cookies);
+    let (given_up, unseen) = dropped.partition(|name| cookies.get(name).is_some());
+    note("Shared pages will not set these cookies, so what they are for is given up: {}.", given_up);
+    note("No page set these cookies of --drop-cookie; check their spelling: {}.", unseen);
+    for (at, host) in results.hosts.iter().enumerate().filter(|_| results.hosts.len() > 1) {
+        let is_there =
+            |sample: &&Sample| sample.is_real() && sample.variant.host.as_ref() == Some(host).filter(|_| at > 0);
+        let absent = profiles
+            .iter()
+            .map(|profile| profile.subject)
+            .filter(|subject| !subject.is_members() && !subject.samples.iter().any(is_there));
+        note(
+            &format!("No URL of these had a page on {host}. If the live site has some, list one and map again: {{}}."),
+            absent.map(|subject| subject.route.to_string()).collect(),
+        );
+    }
     note("The login needs {}.", findings.login_needs.clone());
     let reading = routes(|profile| profile.subject.untraced || !profile.reads.is_empty());
     let idle = &routes(|profile| profile.subject.is_narrowable()) - &reading;
@@ -40,6 +70,18 @@ pub fn of(results: &Results) -> Vec<String> {
         notes.push("The general log could not be read, so dependencies rest on mutations alone.".into());
     }
     notes
+}
+
+/// Each shared route that writes as it renders, with the tables.
+fn lost_writes(profiles: &[Profile]) -> BTreeSet<String> {
+    let shared = profiles.iter().map(|profile| profile.subject).filter(|subject| !subject.is_members());
+    let described = shared.filter_map(|subject| {
+        let traces =
+            subject.samples.iter().filter(|sample| sample.is_real()).filter_map(|sample| sample.trace.as_ref());
+        let tables = BTreeSet::from_iter(traces.flat_map(|trace| &trace.writes).map(|table| &**table));
+        (!tables.is_empty()).then(|| format!("to {} by {}", Vec::from_iter(tables).join(" and "), subject.route))
+    });
+    described.collect()
 }
 
 /// The tables that a narrowable subject is handed rows of, beyond the reach of mutations.

@@ -1,22 +1,35 @@
-//! Who may share a route's pages, judged from the survey alone.
+//! Who may share each route's pages, from the verdicts of the stages before, and which subjects that leaves to probe.
 
-mod fault;
-mod noise;
+mod frame;
+mod marking;
+mod members;
 
-use mapping::{Anonymous, Mask, Pattern, Route, Session};
-use reqwest::header::{CACHE_CONTROL, SET_COOKIE};
+use std::collections::BTreeSet;
 
-use self::fault::Fault;
+use mapping::{Anonymous, Pattern, Route, Session};
+
 use crate::{
     model::{
-        sample::{Audience, Sample, Survey},
+        cookies::Cookies,
+        fault::Fault,
+        masking::Masking,
+        sample::{Sample, Survey},
+        shareable::{Shareable, Variants, Varied, Verdicts},
         subject::Subject,
     },
     staging::layout::Layout,
 };
 
-/// The statuses with which the server stores a mapped page.
-const STORED: [u16; 6] = [200, 301, 302, 308, 404, 410];
+/// What the decision rests on, besides the verdicts on strangers' pages.
+pub struct Terms<'t> {
+    pub layout: &'t Layout,
+    pub cookies: &'t Cookies,
+    /// The cookies that members get anew with each page, while the old value goes on working.
+    pub renewed: &'t BTreeSet<String>,
+    /// The owner's `--share-verified` and `--share-forms`.
+    pub shares_verified: bool,
+    pub shares_forms: bool,
+}
 
 /// The survey, judged.
 pub struct Sharing<'a> {
@@ -26,113 +39,66 @@ pub struct Sharing<'a> {
     pub subjects: Vec<Subject<'a>>,
 }
 
-/// With `verified`, a page that strangers saw alike is shared even if it is marked `private` or `no-cache`.
-pub fn run<'a>(survey: &'a Survey, layout: &Layout, verified: bool) -> Sharing<'a> {
-    let classified = survey.iter().map(|(route, samples)| classify(route, samples, layout, verified));
-    let (routes, subjects): (_, Vec<_>) = classified.unzip();
-    Sharing { routes, subjects: subjects.into_iter().flatten().collect() }
+/// A route's strangers' pages, if they can be shared.
+type Public<'a> = Result<(&'a Shareable<'a>, &'a Varied), &'a Fault>;
+
+pub fn run<'a>(
+    survey: &'a Survey,
+    verdicts: &'a Verdicts<'a>,
+    variants: &'a Variants<'a>,
+    terms: &Terms,
+) -> Sharing<'a> {
+    let mut sharing = Sharing { routes: Vec::new(), subjects: Vec::new() };
+    for (pattern, samples) in survey {
+        let public = verdicts[pattern].as_ref().and_then(|shareable| Ok((shareable, variants[pattern].as_ref()?)));
+        let (route, subjects) = decide(pattern, samples, public, terms);
+        sharing.routes.push(route);
+        sharing.subjects.extend(subjects);
+    }
+    sharing
 }
 
-fn classify<'a>(
+fn decide<'a>(
     pattern: &Pattern,
     samples: &'a [Sample],
-    layout: &Layout,
-    verified: bool,
+    public: Public<'a>,
+    terms: &Terms,
 ) -> (Route, Vec<Subject<'a>>) {
-    let mut why = Vec::new();
-    let mut judge = |audience: Audience, who: &str, masks: &mut Vec<Mask>| {
-        let theirs = Vec::from_iter(samples.iter().filter(|sample| sample.audience == audience));
-        let judged = (!theirs.is_empty()).then(|| storable(theirs, masks, layout))?;
-        judged.inspect_err(|fault| why.push(format!("{who}, it {fault}"))).ok()
-    };
-    let mut masks = Vec::new();
-    let public = judge(Audience::Stranger, "without a login", &mut masks);
-    // A member's masks may spell out a person's data, so they stay out of the mapping.
-    let mut private_masks = masks.clone();
-    let personal = judge(Audience::Member, "with a login", &mut private_masks);
-    let is_public = |sample: &Sample| {
-        let is_like = |twin: &Sample| match STORED.contains(&twin.page.status) {
-            true => [&sample.page]
-                .into_iter()
-                .chain(&sample.other_member)
-                .all(|page| page.digest(&masks) == twin.page.digest(&masks)),
-            false => twin.page.status == sample.page.status,
-        };
-        samples.iter().any(|twin| twin.audience == Audience::Stranger && twin.target == sample.target && is_like(twin))
-    };
-    let mut members = samples.iter().filter(|sample| sample.audience == Audience::Member);
-    let session = match &personal {
-        Some(_) if public.is_some() && members.all(is_public) => Session::Same,
-        Some(_) => Session::Personal,
-        None => Session::Never,
-    };
-    let anonymous = match public {
-        Some(_) if verified => Anonymous::Verified,
-        Some(_) => Anonymous::Shared,
-        None => Anonymous::Never,
-    };
-    let members_differ = session == Session::Personal;
-    for samples in [&public, &personal].into_iter().take(if members_differ { 2 } else { 1 }) {
-        why.extend(samples.iter().flatten().find_map(|sample| marking(sample, verified)));
+    let (mut route, mut subjects, mut why) = (Route::new(pattern.clone()), Vec::new(), Vec::new());
+    match public {
+        Ok((shareable, varied)) => {
+            describe(&mut route, shareable, varied, terms);
+            why.extend(marking::of_strangers(&shareable.samples, route.blank_session, terms));
+            let all = shareable.samples.iter().copied().chain(&varied.samples).collect();
+            subjects.push(Subject::new(pattern, all, varied.masking.clone(), false));
+        }
+        Err(fault) => why.push(format!("without a login, it {fault}")),
     }
-    let subjects = [(public, masks.clone()), (personal, private_masks)].into_iter();
-    let subjects = subjects.filter_map(|(samples, masks)| Some(Subject::new(pattern, samples?, masks, members_differ)));
-    let subjects = subjects.collect();
-    let (route, why) = (pattern.clone(), (!why.is_empty()).then(|| why.join("; ")));
-    let masks = if anonymous == Anonymous::Never { Vec::new() } else { masks };
-    let (lookup, depends, session_depends, unused, asks, evidence) = Default::default();
-    (
-        Route {
-            anonymous,
-            session,
-            why,
-            masks,
-            lookup,
-            depends,
-            session_depends,
-            unused,
-            asks,
-            evidence,
-            ..Route::new(route)
-        },
-        subjects,
-    )
+    let has_members = samples.iter().any(|sample| !sample.is_strangers());
+    if has_members && !route.random && !matches!(public, Err(Fault::OnlyWrites(_) | Fault::FollowsAddress(_))) {
+        let shared = public.ok().map(|(_, varied)| &varied.masking);
+        match members::judge(samples, shared.cloned().unwrap_or_default(), terms) {
+            Ok((own, masking)) => {
+                let is_same = shared.is_some_and(|shared| members::see_the_public_pages(samples, shared));
+                route.session = if is_same { Session::Same } else { Session::Personal };
+                route.lifetime = route.lifetime.or(masking.lifetime.filter(|_| shared.is_none()));
+                why.extend(marking::of_members(&own, terms).filter(|_| !is_same));
+                subjects.push(Subject::new(pattern, own, masking, !is_same));
+            }
+            Err(fault) => why.push(format!("with a login, it {}", fault.in_private())),
+        }
+    }
+    route.why = (!why.is_empty()).then(|| why.join("; "));
+    (route, subjects)
 }
 
-/// The samples that the server could store. Another status spoils only its own URL; any other fault spoils the route.
-fn storable<'a>(samples: Vec<&'a Sample>, masks: &mut Vec<Mask>, layout: &Layout) -> Result<Vec<&'a Sample>, Fault> {
-    let sets_cookie = |sample: &Sample| sample.page.headers.contains_key(SET_COOKIE);
-    let real = Vec::from_iter(samples.iter().filter(|sample| sample.is_real()));
-    let Some(first) = real.first() else { return Err(Fault::Status(samples[0].page.status)) };
-    if real.iter().any(|sample| sets_cookie(sample)) {
-        return Err(Fault::SetsCookie);
-    }
-    // Other applications on the server are in the log too, but not during every page.
-    let mut elsewhere = first.reads().filter(|(read, seen)| !seen.cached && !layout.tables.contains_key(&read.table));
-    if let Some((read, _)) = elsewhere.find(|(read, _)| real.iter().all(|sample| sample.tables().contains(&read.table)))
-    {
-        return Err(Fault::Elsewhere(read.table.to_string()));
-    }
-    let stored = samples.iter().copied().filter(|sample| STORED.contains(&sample.page.status) && !sets_cookie(sample));
-    let stored = Vec::from_iter(stored);
-    for sample in &stored {
-        sample.again.iter().try_for_each(|again| noise::learn(masks, &sample.page, again, false))?;
-    }
-    for sample in &stored {
-        sample.other_member.iter().try_for_each(|other| noise::learn(masks, &sample.page, other, true))?;
-    }
-    Ok(stored)
-}
-
-/// Why the server will not store a page, if its `Cache-Control` forbids that.
-fn marking(sample: &Sample, verified: bool) -> Option<String> {
-    let lines = sample.page.headers.get_all(CACHE_CONTROL).iter().filter(|_| sample.is_real());
-    let said = lines.map(|line| String::from_utf8_lossy(line.as_bytes()).to_lowercase()).collect::<String>();
-    let marked = ["no-store", "no-cache", "private"].into_iter().find(|word| said.contains(word))?;
-    match (marked, sample.audience == Audience::Member) {
-        ("private", true) => None,
-        (_, true) => Some(format!("with a login, it is marked {marked}")),
-        ("no-store", false) => Some("without a login, it is marked no-store".into()),
-        _ => (!verified).then(|| format!("without a login, it is marked {marked}; --share-verified would share it")),
-    }
+/// Records how strangers share a route. A member's masks may spell out a person's data, and stay out of the mapping.
+fn describe(route: &mut Route, shareable: &Shareable, varied: &Varied, terms: &Terms) {
+    let Masking { masks, tokens, lifetime, .. } = &varied.masking;
+    let sets_cookie = shareable.samples.iter().any(|sample| sample.is_real() && !sample.page.cookies.is_empty());
+    route.anonymous = if terms.shares_verified { Anonymous::Verified } else { Anonymous::Shared };
+    route.blank_session = terms.shares_forms && (sets_cookie || !tokens.is_empty());
+    route.random = varied.masking.is_random();
+    route.frame = Some(frame::of(&shareable.samples, &varied.samples));
+    (route.masks, route.lifetime, route.varies) = (masks.clone(), *lifetime, varied.varies.clone());
 }
