@@ -6,6 +6,7 @@ mod compare;
 mod costs;
 mod load;
 mod origin;
+mod sessions;
 mod site;
 mod soak;
 mod tap;
@@ -34,6 +35,8 @@ enum Command {
     Flood,
     /// Mapped hits over 100,000 keys under writes
     Mapped,
+    /// Hits on pages that are shared in spite of a token or a nonce
+    Sessions,
     /// The pet shop, with and without the cache
     Shop,
     /// An application that is running, with and without the cache
@@ -62,7 +65,17 @@ enum Command {
 
 #[tokio::main]
 async fn main() -> anyhow::Result<()> {
-    let all = || vec![Command::Tap, Command::Compare, Command::Costs, Command::Flood, Command::Mapped, Command::Shop];
+    let all = || {
+        vec![
+            Command::Tap,
+            Command::Compare,
+            Command::Costs,
+            Command::Flood,
+            Command::Mapped,
+            Command::Sessions,
+            Command::Shop,
+        ]
+    };
     let commands = Cli::parse().command.map_or_else(all, |one| vec![one]);
     for command in commands {
         if !matches!(command, Command::Tap | Command::TapRender { .. }) {
@@ -73,6 +86,7 @@ async fn main() -> anyhow::Result<()> {
             Command::Costs => costs::run().await,
             Command::Flood => costs::flood().await,
             Command::Mapped => soak::mapped().await,
+            Command::Sessions => sessions::run().await,
             Command::Shop => site::shop().await,
             Command::Site { site, mapping } => site::run(&site, &mapping).await,
             Command::Tap => tap::queries().await,

@@ -5,7 +5,7 @@ use std::sync::{
     atomic::{AtomicU64, Ordering::Relaxed},
 };
 
-use axum::{Router, http::Uri};
+use axum::{Router, http::Uri, response::IntoResponse};
 use bytes::Bytes;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
@@ -29,6 +29,7 @@ fn page(size: usize) -> Bytes {
 
 impl Origin {
     /// Paths that start with `/large` get the large page, and those that start with `/pass` may not be stored.
+    /// `/form` begins a session and has a token, and `/nonce` has a nonce.
     pub async fn start() -> anyhow::Result<Self> {
         let (renders, pages) = (Arc::new(AtomicU64::new(0)), [page(SMALL), page(LARGE)]);
         let counted = renders.clone();
@@ -36,7 +37,17 @@ impl Origin {
             counted.fetch_add(1, Relaxed);
             let control = if uri.path().starts_with("/pass") { "no-store" } else { "max-age=3600" };
             let headers = [("content-type", "text/html; charset=utf-8"), ("cache-control", control)];
-            (headers, pages[usize::from(uri.path().starts_with("/large"))].clone())
+            let page = &pages[usize::from(uri.path().starts_with("/large"))];
+            let [secret, token] = [(); 2].map(|()| format!("{:032x}", rand::random::<u128>()));
+            let (own, mark) = match uri.path() {
+                "/form" => (("set-cookie", format!("sid={secret}")), format!("<input value=\"{token}\">")),
+                "/nonce" => (
+                    ("content-security-policy", format!("script-src 'nonce-{token}'")),
+                    format!("<script nonce=\"{token}\">"),
+                ),
+                _ => return (headers, page.clone()).into_response(),
+            };
+            (headers, [own], [mark.as_bytes(), &page[mark.len()..]].concat()).into_response()
         };
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
         let address = listener.local_addr()?;

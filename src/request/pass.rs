@@ -66,7 +66,11 @@ pub async fn pass(
             Some(route) if handler.filler.last_refusal(&request.key) == Some(reason) => {
                 let terms =
                     terms(setup, Some(route), false, &request.head.headers, response.status(), response.headers());
-                if terms.is_ok() && matches!(reason, Reason::Status | Reason::CacheControl | Reason::Vary) {
+                let is_told_by_head = match reason {
+                    Reason::SetCookie => !request.head.headers.contains_key(header::COOKIE),
+                    reason => matches!(reason, Reason::Status | Reason::CacheControl | Reason::Vary),
+                };
+                if terms.is_ok() && is_told_by_head {
                     handler.filler.remember(&request.key, None);
                 }
             }

@@ -25,7 +25,7 @@ const IDS_FOR_ALL: usize = 4;
 const VALUES_FOR_ALL: usize = 24;
 /// The most values of one name that are told apart, and so the most that are keyed.
 const MOST_VALUES: usize = 32;
-const LONGEST_KEYED: usize = 32;
+const LONGEST_KEYED: usize = 64;
 /// The most pairs of a route and a name. Then those that no request has asked about since last time are forgotten.
 const MOST_RECORDS: usize = 4096;
 const MOST_SET_BY_ORIGIN: usize = 1024;
@@ -98,7 +98,11 @@ impl Extra {
     fn may_be_keyed(&self) -> bool {
         // These headers are tried by the value that stands for their class.
         let is_class = self.part == Part::Header && matches!(&*self.name, "user-agent" | "accept" | "accept-language");
-        self.part != Part::Parameter && !self.value.is_empty() && (is_class || self.value.len() <= LONGEST_KEYED)
+        // An id may name a session, whose pages change with no write to the database.
+        let is_id = |word: &str| word.len() >= if word.bytes().any(|byte| byte.is_ascii_digit()) { 10 } else { 16 };
+        let is_choice = self.value.len() <= LONGEST_KEYED
+            && !self.value.split(|letter: char| !letter.is_ascii_alphanumeric()).any(is_id);
+        self.part != Part::Parameter && !self.value.is_empty() && (is_class || is_choice)
     }
 
     fn is_never_tried(&self) -> bool {

@@ -7,7 +7,7 @@ use tokio::process::Command;
 
 use crate::{
     http::Stage,
-    rig::{Rig, seen, until},
+    rig::{Rig, browse, seen, until},
 };
 
 async fn rowfresh(server: &Server, arguments: &[&str]) -> Result<String, String> {
@@ -146,16 +146,11 @@ async fn the_dashboard_shows_what_happened_and_its_rule_stops_the_needless_drops
     rig.stored("/item/1").await;
     rig.write("CREATE TABLE `<img src=x>` (n INT); INSERT INTO `<img src=x>` VALUES (1)").await;
 
-    let profile = tempfile::tempdir().unwrap();
-    let mut chromium = Command::new("chromium");
-    chromium.args(["--headless", "--disable-gpu", "--no-first-run", "--disable-background-networking"]);
-    chromium.args(["--disable-component-update", "--no-proxy-server", "--virtual-time-budget=1500", "--dump-dom"]);
-    chromium.args(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
-    chromium.arg(format!("--user-data-dir={}", profile.path().display()));
-    let page = chromium.arg(format!("http://{}/#/item/1", rig.server.admin.unwrap())).output().await.unwrap().stdout;
-    let (page, rule) = (String::from_utf8(page).unwrap(), "[[ignore]]\ntable = \"item\"\ncolumns = [\"stock\"]\n");
+    let page = browse(&format!("http://{}/#/item/1", rig.server.admin.unwrap())).await;
+    let rule = "[[ignore]]\ntable = \"item\"\ncolumns = [\"stock\"]\n";
     let shown = ["binlog current", "Hit ratio", "<code>/item/{id:int}</code>", "<code>item.stock</code>", rule];
     assert_has(&page, &shown);
+    assert_has(&page, &["Offload", "page views cost the origin nothing", "First views cannot be helped"]);
     assert_has(&page, &["/verified/{id:int} → /item/{id:int}", "dropped the route's pages", "watches    item (name)"]);
     assert!(!page.contains("<img"), "{page}");
 

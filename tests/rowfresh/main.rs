@@ -1,6 +1,7 @@
 //! The server's tests, a module for each topic.
 
 mod admin;
+mod cases;
 mod cluster;
 mod doctor;
 mod eviction;

@@ -220,3 +220,14 @@ pub async fn seen(request: reqwest::RequestBuilder) -> Seen {
 pub fn detail(response: &reqwest::Response) -> &str {
     response.headers()["cache-status"].to_str().unwrap().rsplit("detail=").next().unwrap()
 }
+
+/// Opens a URL in a new Chromium, lets its scripts run, and gives the page that it ends on.
+pub async fn browse(url: &str) -> String {
+    let profile = tempfile::tempdir().unwrap();
+    let mut chromium = tokio::process::Command::new("chromium");
+    chromium.args(["--headless", "--disable-gpu", "--no-first-run", "--disable-background-networking"]);
+    chromium.args(["--disable-component-update", "--no-proxy-server", "--virtual-time-budget=1500", "--dump-dom"]);
+    chromium.args(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
+    chromium.arg(format!("--user-data-dir={}", profile.path().display()));
+    String::from_utf8(chromium.arg(url).kill_on_drop(true).output().await.unwrap().stdout).unwrap()
+}

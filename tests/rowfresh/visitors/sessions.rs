@@ -12,7 +12,7 @@ use regex::Regex;
 use serde_json::json;
 
 use super::{Asked, Site, html};
-use crate::rig::{Seen, detail};
+use crate::rig::{Seen, browse, detail};
 
 const PHP: (&str, &str) = ("cache-control", "no-store, no-cache, must-revalidate");
 const SAME_ORIGIN: (&str, &str) = ("sec-fetch-site", "same-origin");
@@ -22,6 +22,7 @@ const FORM: (&str, &str) = ("content-type", "application/x-www-form-urlencoded")
 #[derive(Default)]
 struct Shop {
     baskets: Mutex<BTreeMap<String, u32>>,
+    members: Mutex<Vec<String>>,
     /// HTML that a user has posted.
     posted: Mutex<String>,
     more_headers: Mutex<Vec<(&'static str, &'static str)>>,
@@ -33,6 +34,11 @@ fn token_of(session: &str) -> String {
 
 impl Shop {
     fn answer(&self, asked: &Asked) -> Response {
+        match asked.0.uri.path() {
+            "/clicks" => return html(CLICKS, &[]),
+            "/favicon.ico" => return StatusCode::NOT_FOUND.into_response(),
+            _ => {}
+        }
         let baskets = &mut *self.baskets.lock();
         let is_new = !baskets.contains_key(asked.cookie("sid"));
         let session = if is_new { format!("{:032x}", rand::random::<u128>()) } else { asked.cookie("sid").into() };
@@ -45,11 +51,15 @@ impl Shop {
             {
                 return StatusCode::FORBIDDEN.into_response();
             }
-            *basket += 1;
+            match asked.0.uri.path() {
+                "/enter" => self.members.lock().push(session.clone()),
+                _ => *basket += 1,
+            }
         }
+        let greeting = if self.members.lock().contains(&session) { "<b>Hello</b>" } else { "" };
         let link = if is_new { format!(";sid={session}") } else { String::new() };
         let page = format!(
-            "<a href=\"/{link}\">Basket: {basket}</a>{}<form method=\"post\" action=\"/add\"><input name=\"csrf\" value=\"{token}\"></form>",
+            "<a href=\"/{link}\">Basket: {basket}</a>{greeting}{}<form method=\"post\" action=\"/add\"><input name=\"csrf\" value=\"{token}\"></form>",
             self.posted.lock()
         );
         let cookies =
@@ -315,4 +325,58 @@ async fn a_session_whose_cookie_is_renewed_keeps_its_pages_but_not_a_one_time_me
             }
         }
     }
+}
+
+/// A visitor's clicks, in a frame: two pages of the shop, a form, an upload by script from the old page, and a login.
+const CLICKS: &str = r#"<iframe></iframe><script type="module">
+    const frame = document.querySelector("iframe"), seen = [];
+    const after = async (action) => {
+        await new Promise((loaded) => { frame.onload = loaded; action(frame.contentDocument.forms[0]); });
+        seen.push(frame.contentDocument.body.textContent);
+    };
+    await after(() => (frame.src = "/page/2"));
+    await after(() => (frame.src = "/page/1"));
+    const upload = new FormData(frame.contentDocument.forms[0]);
+    upload.append("file", new Blob(["text"]));
+    await after((form) => form.submit());
+    seen.push((await fetch("/add", { method: "POST", body: upload })).status);
+    await after(() => (frame.src = "/login"));
+    await after((form) => { form.action = "/enter"; form.submit(); });
+    document.title = seen.join(" / ");
+</script>"#;
+
+#[tokio::test]
+async fn in_chromium_a_stranger_who_has_had_only_hits_fills_a_basket_and_logs_in() {
+    let (site, _) = shop().await;
+    for path in ["/page/1", "/page/2"] {
+        site.get(path, &[]).await;
+    }
+    let page = browse(&format!("http://{}/clicks", site.server.address)).await;
+    assert!(
+        page.contains("<title>Basket: 0 / Basket: 0 / Basket: 1 / 200 / Basket: 2 / Basket: 2Hello</title>"),
+        "{page}"
+    );
+    let responses = &site.overview().await["status"]["responses"];
+    assert_eq!([&responses["shared"], &responses["exchanged"]], [2, 2]);
+}
+
+#[tokio::test]
+async fn in_chromium_another_origin_cannot_use_the_stand_in() {
+    let (site, shop) = shop().await;
+    let (token, address) = (stand_in(&site).await, site.server.address);
+    let attack = format!(
+        r#"<form method="post" action="http://{address}/add" target="frame"><input name="csrf" value="{token}"></form>
+        <iframe name="frame"></iframe><script type="module">
+            const form = document.forms[0];
+            await fetch(form.action, {{ method: "POST", mode: "no-cors", credentials: "include", body: new FormData(form) }});
+            await new Promise((loaded) => {{ document.querySelector("iframe").onload = loaded; form.submit(); }});
+        </script>"#
+    );
+    let other = Arc::new(crate::http::Script::default());
+    other.answer(200, &[("content-type", "text/html")], &attack);
+    browse(&format!("http://{}/", other.listen("127.0.0.1:0").await)).await;
+    let posts = Vec::from_iter(site.asked.lock().iter().filter(|asked| asked.0.method == "POST").cloned());
+    assert_eq!(posts.len(), 2);
+    assert!(posts.iter().all(|post| String::from_utf8_lossy(&post.1).contains(&token)));
+    assert!(shop.baskets.lock().values().all(|basket| *basket == 0));
 }

@@ -132,3 +132,12 @@ async fn the_overview_gives_the_offload_and_names_what_costs_the_most_hits() {
     assert_eq!((&first["culprit"], &first["views"]), (&json!("cookie auth_*"), &json!(2)));
     assert!(first["cure"].as_str().unwrap().contains("login file") && !overview.to_string().contains("opensesame"));
 }
+
+#[tokio::test]
+async fn a_value_that_could_be_a_sessions_id_never_becomes_part_of_a_key() {
+    let (site, id) = (shop("").await, "7c9e6679742540de");
+    assert_eq!(
+        site.settles_as("/page/1", &[("cookie", &format!("currency={id}"))], &format!("page{id}")).await,
+        "cookie"
+    );
+}
