@@ -14,6 +14,11 @@ use crate::{
     workers::checker,
 };
 
+/// The former place of [`crate::prefetching`] and [`crate::warm`].
+pub mod prefetch {
+    pub use crate::{commands::warm, prefetching::*};
+}
+
 /// The former place of the commands that ask the admin port.
 pub mod admin {
     /// See [`crate::Explain`] and [`crate::Purge`].

@@ -53,7 +53,7 @@ mod database;
 mod origin;
 
 // Ground: values and algorithms, with no state that the server shares.
-pub mod prefetch;
+pub mod prefetching;
 
 pub mod eviction;
 
@@ -71,5 +71,6 @@ pub use commands::{
     admin_client::{Explain, Purge},
     doctor, tail,
     tap::TapFlags,
+    warm,
 };
 pub use compat::*;

@@ -6,9 +6,9 @@ use clap::{CommandFactory, Parser, Subcommand};
 use rowfresh::{
     Explain, Purge,
     config::{Flags, LogFormat},
-    prefetch::warm,
     server::Server,
     simulate::{self, mine},
+    warm,
 };
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;

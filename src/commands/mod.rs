@@ -4,3 +4,4 @@ pub mod admin_client;
 pub mod doctor;
 pub mod tail;
 pub mod tap;
+pub mod warm;

@@ -24,7 +24,7 @@ pub use self::{
     tables::{Health, Limits, Tls},
     tap::TapTls,
 };
-use crate::{eviction, front, message::coding::Coding, prefetch};
+use crate::{eviction, front, message::coding::Coding, prefetching};
 pub use crate::{
     message::forwarded::Networks,
     site::{DependRule, IgnoreRule, RouteRule, VaryRule},
@@ -143,7 +143,7 @@ pub struct Config {
     /// Which pages go when the store is full.
     pub eviction: eviction::Settings,
     /// Which pages are fetched before they are asked for.
-    pub prefetch: prefetch::Settings,
+    pub prefetch: prefetching::Settings,
     /// Routes' own lifetimes.
     pub route: Vec<RouteRule>,
     /// Dependencies that the prober did not find.
@@ -215,7 +215,7 @@ impl Default for Config {
             vary: Vec::new(),
             ordinary_headers: Vec::new(),
             eviction: eviction::Settings::default(),
-            prefetch: prefetch::Settings::default(),
+            prefetch: prefetching::Settings::default(),
             route: Vec::new(),
             depend: Vec::new(),
             ignore: Vec::new(),

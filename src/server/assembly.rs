@@ -15,7 +15,7 @@ use crate::{
     fill::{Filler, Watcher},
     freshness::Freshness,
     front::Front,
-    prefetch::patterns::Patterns,
+    prefetching::patterns::Patterns,
     request::{Handler, Observers, Sampler},
     row_keys,
     setup::{CurrentSetup, Setup},

@@ -21,7 +21,7 @@ use self::{
     replay::{Cache, Capacity, NextUses, Optimal, Outcome},
     spool::Spool,
 };
-use crate::{eviction::Name, prefetch};
+use crate::{eviction::Name, prefetching};
 
 /// The name of the cache that sees the future. Every table has it, whether or not `--policy` names it.
 const BELADY: &str = "belady";
@@ -50,7 +50,7 @@ pub struct Arguments {
     #[arg(long)]
     prefetch: bool,
     /// The least confidence of a rule that is followed
-    #[arg(long, requires = "prefetch", default_value_t = prefetch::Settings::default().confidence)]
+    #[arg(long, requires = "prefetch", default_value_t = prefetching::Settings::default().confidence)]
     confidence: f64,
     /// Print JSON: an object for one policy at one capacity, and otherwise an array of them
     #[arg(long)]
@@ -72,7 +72,7 @@ struct Run {
 /// Replays the log through each policy at each capacity, and prints the outcomes.
 pub fn run(arguments: &Arguments) -> anyhow::Result<()> {
     let policies = arguments.policies()?;
-    let prefetch = arguments.prefetch.then_some(prefetch::check_confidence(arguments.confidence)?);
+    let prefetch = arguments.prefetch.then_some(prefetching::check_confidence(arguments.confidence)?);
     let objects = arguments.objects.iter().map(|count| Capacity::Objects(*count));
     let capacities: Vec<_> = objects.chain(arguments.bytes.iter().map(|size| Capacity::Bytes(size.0))).collect();
     let (mut spool, cacheable) = arguments.read_log()?;

@@ -14,7 +14,7 @@ use tokio::sync::mpsc;
 use crate::{
     eviction::{Aging, page_key},
     fill::{Filler, Order, shared_headers},
-    prefetch::{Rules, SOURCES, Settings, check_confidence, patterns::Patterns},
+    prefetching::{Rules, SOURCES, Settings, check_confidence, patterns::Patterns},
     reason::Reason,
     request::Seen,
     setup::{CurrentSetup, Setup},

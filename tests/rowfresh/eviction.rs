@@ -298,7 +298,7 @@ fn simulate_and_mine_read_a_log_and_name_their_faults() {
     assert!(run("simulate --log log --policy all --bytes 150,1KiB --svg plot.svg").unwrap().contains("belady"));
     assert!(std::fs::read_to_string(files.path().join("plot.svg")).unwrap().contains("kp-gdsf"));
     assert!(run("mine --log log --graph graph.dot").unwrap().contains("/a -> /b"));
-    let patterns = rowfresh::prefetch::patterns::Patterns::load(&files.path().join("patterns.json")).unwrap();
+    let patterns = rowfresh::prefetching::patterns::Patterns::load(&files.path().join("patterns.json")).unwrap();
     assert_eq!((patterns.rules[0].from.as_str(), patterns.rules[0].count), ("/a", 10.0));
     for (arguments, cause) in [
         ("--log junk", "junk"),

@@ -18,7 +18,7 @@ use crate::{
         graph::{Graph, MAX_DEPTH},
         page_key,
     },
-    prefetch::{
+    prefetching::{
         Rules, Settings,
         patterns::{Patterns, Rule, Transition, VERSION},
     },

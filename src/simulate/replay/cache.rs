@@ -7,7 +7,7 @@ use foldhash::HashMap;
 use super::{Capacity, Outcome, Request};
 use crate::{
     eviction::{Aging, Name, PageId, PageInfo, Policy, Step},
-    prefetch::Rules,
+    prefetching::Rules,
 };
 
 /// How many pages' sizes and costs are remembered for a prefetch of them.

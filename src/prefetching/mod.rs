@@ -1,9 +1,11 @@
-//! Fetching pages before they are asked for. `rules` and `cycle` do no I/O and also run in the simulator.
+//! What prefetch goes by: its settings, the rules that it learns from visits, and the pattern file. The server's
+//! prefetcher and the simulator share these.
+
+#![warn(missing_docs)]
 
 mod cycle;
 pub mod patterns;
 mod rules;
-pub mod warm;
 
 pub use rules::Rules;
 pub(crate) use rules::SOURCES;
