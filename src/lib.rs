@@ -4,6 +4,8 @@
 //! The modules are listed by layer, from the top. A module uses only those that are listed after it, and
 //! `tests/rowfresh/layers.rs` holds them to that.
 
+#![warn(missing_docs)]
+
 // The paths that earlier releases made public.
 mod compat;
 

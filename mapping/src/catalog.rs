@@ -14,6 +14,7 @@ pub struct Schemas {
 }
 
 impl Schemas {
+    /// One schema, and no aliases.
     pub fn new(main: &str) -> Self {
         Self { main: main.to_owned(), aliases: BTreeMap::new() }
     }

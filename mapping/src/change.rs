@@ -6,16 +6,23 @@ pub use crate::widening::Widening;
 use crate::{Filter, Name, Value};
 
 /// What a committed write did, as exactly as is known.
+/// One committed write, as narrowly as it is known.
 #[derive(Clone, Debug)]
 pub enum Change {
+    /// One row.
     Row(RowChange),
     /// Any rows of a table. With `columns`, only those were updated and no row came or went.
     Table {
+        /// The table.
         table: Name,
+        /// The columns that were updated.
         columns: Option<Vec<Name>>,
+        /// Why the rows are not known.
         why: Widening,
     },
+    /// Any rows of any table.
     Everything {
+        /// Why the tables are not known.
         why: Widening,
     },
 }
@@ -23,9 +30,13 @@ pub enum Change {
 /// An insert has no `old` row and a delete no `new` one. Rows follow `columns`, with `Value::Unknown` for gaps.
 #[derive(Clone, Debug)]
 pub struct RowChange {
+    /// Its table.
     pub table: Name,
+    /// The names of the table's columns.
     pub columns: Arc<[Name]>,
+    /// The row before.
     pub old: Option<Vec<Value>>,
+    /// The row after.
     pub new: Option<Vec<Value>>,
     /// The columns that an update changed, or may have. Empty for an insert or a delete.
     pub changed: Vec<Name>,
@@ -44,6 +55,7 @@ impl RowChange {
         self.rows().all(|row| rows.must_match(&|column| self.value(row, column)))
     }
 
+    /// One column of the old or the new row. It is unknown if the table has no such column.
     pub fn value<'a>(&self, row: &'a [Value], column: &str) -> &'a Value {
         static UNKNOWN: Value = Value::Unknown;
         self.columns.iter().position(|name| **name == *column).and_then(|at| row.get(at)).unwrap_or(&UNKNOWN)
@@ -51,6 +63,7 @@ impl RowChange {
 }
 
 impl Change {
+    /// `None` for a change of everything.
     pub fn table(&self) -> Option<&Name> {
         match self {
             Self::Row(RowChange { table, .. }) | Self::Table { table, .. } => Some(table),
@@ -67,6 +80,7 @@ impl Change {
         }
     }
 
+    /// Why it is wider than the write behind it, if it is.
     pub fn widening(&self) -> Option<Widening> {
         match self {
             Self::Row(_) => None,

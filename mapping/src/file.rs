@@ -45,7 +45,6 @@ pub struct Mapping {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub renewed: Vec<Watch>,
     /// Every route that was probed, stored or not.
-    /// Its URLs.
     pub routes: Vec<Route>,
     /// What the prober had to tell the operator.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
@@ -56,6 +55,7 @@ pub struct Mapping {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Route {
+    /// Its URLs.
     pub route: Pattern,
     /// How it is stored for visitors with no session.
     pub anonymous: Anonymous,

@@ -1,6 +1,8 @@
 //! The words that rowfresh's parts share. A page carries [`Watch`]es, and a [`Change`] drops the pages whose
 //! watches it matches. Nothing here does I/O.
 
+#![warn(missing_docs)]
+
 mod binding;
 mod cache_control;
 mod catalog;

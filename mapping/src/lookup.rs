@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{Filter, Name, Parameters, Watch, binding::bind};
 
+/// A query for the id of the row that a URL's slug names.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Lookup {
@@ -11,6 +12,7 @@ pub struct Lookup {
     pub parameter: String,
     /// As the server spells it.
     pub table: String,
+    /// The column that holds the id.
     pub id: Name,
     /// One column's equality with a parameter of the URL.
     pub rows: Filter,

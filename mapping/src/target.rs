@@ -6,6 +6,7 @@ use crate::text::is_like;
 pub const TRACKING: [&str; 11] =
     ["utm_*", "gclid", "gbraid", "wbraid", "dclid", "fbclid", "msclkid", "mc_cid", "mc_eid", "_ga", "_gl"];
 
+/// A target without its query.
 pub fn path(target: &str) -> &str {
     target.split_once('?').map_or(target, |(path, _)| path)
 }

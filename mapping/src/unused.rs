@@ -11,6 +11,7 @@ use crate::{Filter, Name, Watch, sql::Read};
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Unused {
+    /// The table that it is in.
     pub table: Name,
     /// Columns that go unused where a query only hands them over. `None` is whole rows, even as they come and go.
     #[serde(default, skip_serializing_if = "Option::is_none")]

@@ -59,8 +59,11 @@ pub struct Write {
 /// How many changes a [`Write`] stands for, and how many pages they dropped.
 #[derive(Debug, Default, Serialize)]
 pub struct Effect {
+    /// The changes that the write stands for.
     pub changes: u64,
+    /// The shared pages that they dropped.
     pub shared: u64,
+    /// The personal ones.
     pub personal: u64,
     /// Of shared pages only.
     pub examples: Vec<String>,

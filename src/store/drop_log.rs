@@ -39,8 +39,10 @@ pub struct DropLog {
 /// When and why a page left.
 #[derive(Clone, Serialize)]
 pub struct Departure {
+    /// When it left.
     #[serde(with = "humantime_serde")]
     pub left: SystemTime,
+    /// Why it did.
     #[serde(flatten)]
     pub cause: Cause,
     /// The key's hash and the page's digest, until the page is rendered again.

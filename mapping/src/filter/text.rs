@@ -21,6 +21,7 @@ const MOST_CONDITIONS: usize = 1000;
     "cannot read the row filter {0:?}; join up to {MOST_CONDITIONS} of =, <>, <, <=, >, >=, IN, BETWEEN, LIKE and \
      IS NULL with AND and OR, like id = {{id}} AND status = 'live'"
 )]
+/// Why a text is not a row filter.
 pub struct BadFilter(String);
 
 fn parse(text: &str) -> Option<Filter> {
