@@ -2,11 +2,9 @@
 
 use std::sync::Arc;
 
-pub use crate::widening::Widening;
-use crate::{Filter, Name, Value};
+use crate::{Filter, Name, Value, Widening};
 
 /// What a committed write did, as exactly as is known.
-/// One committed write, as narrowly as it is known.
 #[derive(Clone, Debug)]
 pub enum Change {
     /// One row.

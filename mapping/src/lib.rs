@@ -8,6 +8,7 @@ mod cache_control;
 mod catalog;
 mod change;
 mod clock;
+mod database_url;
 mod digest;
 mod drift;
 mod file;
@@ -27,11 +28,13 @@ mod unused;
 mod value;
 pub mod variation;
 mod watch;
+mod widening;
 
 pub use cache_control::{CacheControl, delta_seconds};
 pub use catalog::{Catalog, Schemas};
-pub use change::{Change, RowChange, Widening};
+pub use change::{Change, RowChange};
 pub use clock::differ_by_clock;
+pub use database_url::{BadUrl, DatabaseUrl, Tls, TlsMode};
 pub use digest::{Mask, digest, lines, masked};
 pub use drift::SchemaDrift;
 pub use file::{Anonymous, BadMapping, Dependency, Evidence, Mapping, Route, Session, VERSION, Via};
@@ -44,8 +47,4 @@ pub use strangers::{Strangers, nonces};
 pub use unused::Unused;
 pub use value::{Collation, Name, Value};
 pub use watch::Watch;
-
-mod database_url;
-mod widening;
-
-pub use database_url::{BadUrl, DatabaseUrl, Tls, TlsMode};
+pub use widening::Widening;
