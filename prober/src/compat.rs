@@ -22,14 +22,23 @@ pub mod pages {
 
         /// An [`Entry`] whose size is 0 where the log has none.
         pub struct Request {
+            /// When it was made.
             pub time: jiff::Timestamp,
+            /// The host that it named, if the log says.
             pub host: Option<String>,
+            /// The visitor's address.
             pub client: String,
+            /// Its `User-Agent`.
             pub agent: String,
+            /// Its method.
             pub method: String,
+            /// Its path and query.
             pub target: String,
+            /// The response's status.
             pub status: u16,
+            /// The response's bytes.
             pub size: u32,
+            /// How long the response took.
             pub took: Duration,
         }
 

@@ -12,6 +12,8 @@
 //! | `options`, `error`, `model` | flags, failures, and the values that stages pass on |
 //! | `discovery`, `login`, `visitor`, `staging` | the pages to probe, HTTP, and the database with its journal |
 
+#![warn(missing_docs)]
+
 mod commands;
 mod compat;
 mod discovery;

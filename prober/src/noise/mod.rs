@@ -7,6 +7,8 @@ mod judge;
 mod masks;
 mod places;
 mod spot;
+#[cfg(test)]
+mod tests;
 mod words;
 
 use std::collections::HashSet;
