@@ -156,7 +156,7 @@ async fn whenever_a_result_changes_a_watch_matches() {
 async fn a_conditions_filter_has_every_row_that_the_server_selects_whatever_its_operators_and_the_sql_mode() {
     let mut tables = Tables::create("tap_operators").await;
     let (rows, mut narrowed) = (tables.fill().await, 0);
-    for round in 0..MODES.len() {
+    for (round, mode) in MODES.iter().enumerate() {
         tables.set_mode(round).await;
         for template in ["<trap>", "<trap>", "<simple>", "<test>"].repeat(400) {
             let sql = tables.generate(&format!("SELECT id FROM a x WHERE {template}")).replace("y.", "x.");
@@ -164,7 +164,7 @@ async fn a_conditions_filter_has_every_row_that_the_server_selects_whatever_its_
             let filter = &analysis.reads[0].rows;
             let watched = picked(&rows, |row| may_match(filter, row));
             let missed = Vec::from_iter(selected.difference(&watched).map(|id| &rows[*id as usize].new));
-            assert!(missed.is_empty(), "under '{}', {sql}\nselects more than {filter}: {missed:?}", MODES[round]);
+            assert!(missed.is_empty(), "under '{mode}', {sql}\nselects more than {filter}: {missed:?}");
             narrowed += usize::from(!selected.is_empty() && watched.len() < rows.len());
         }
     }
