@@ -38,7 +38,7 @@ fn a_timing_with_no_unit_and_a_random_name_are_noise_but_the_price_beside_them_i
     for (template, values, later) in [
         (r#"<script>a = {"price":12,"responseTime":@}</script>"#, ["460", "97"], "1.5"),
         (r#"<p data-price="12" data-n="@">"#, ["460", "97"], "3"),
-        (r#"<form action="/session" name="form-@"><b>12</b>"#, ["1a2b3c4d", "00ffe912"], "12345678"),
+        (r#"<form action="/session" name="form-@"><b>12</b>"#, ["1a2b3c4d", "00ffe912"], "98765430"),
         (r#"<p>Price 12<div id="@">"#, ["xkqjwe", "plmnbv"], "q-7"),
     ] {
         let masking = learnt(template, values, Pair::Alike, None).unwrap();
