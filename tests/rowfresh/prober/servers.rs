@@ -43,7 +43,10 @@ async fn a_table_with_json_and_a_multi_valued_index_is_mapped_and_restored() {
 async fn a_change_beyond_the_six_digits_that_a_float_shows_is_undone() {
     let staging =
         Staging::new("/", &format!("{NOTE}; CREATE TABLE total (n FLOAT); INSERT INTO total VALUES (12345600)"));
-    let page = async |db: Db, _| db.text("UPDATE total SET n = 12345601; SELECT words FROM note").await.into_response();
+    let page = async |db: Db, _| {
+        db.rows("UPDATE total SET n = 12345601").await;
+        words(db, &["note"]).await
+    };
     staging.map(&staging.serve(page).await.0, &[]).await;
     assert_eq!(staging.sql("SELECT n + 0e0 FROM total"), "12345600");
 }
