@@ -42,6 +42,11 @@ impl CacheControl {
         self.0.iter().any(|(other, _)| other == name)
     }
 
+    /// Whether it is what PHP's `session_start()` sends, whatever the page holds.
+    pub fn is_phps_default(&self) -> bool {
+        ["no-store", "no-cache", "must-revalidate"].iter().all(|name| self.has(name)) && !self.has("private")
+    }
+
     /// A directive's time: the shortest, if there are several. One that cannot be read is zero.
     pub fn duration(&self, name: &str) -> Option<Duration> {
         self.0

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Change, Frame, Lookup, Mask, Name, Parameters, Pattern, Strangers, Unused, Watch, Widening,
+    Change, Frame, Lookup, Mask, Name, Parameters, Pattern, RowChange, Strangers, Unused, Watch, Widening,
     binding::bind,
     text,
     variation::Variation,
@@ -44,6 +44,10 @@ pub struct Mapping {
     /// Rows that the application writes again, alike in these columns, whenever it finds them gone.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub renewed: Vec<Watch>,
+    /// Rows that the application's pages compute and insert when they find them missing. A page is the same without
+    /// them, so their insertion changes none.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub memos: Vec<Watch>,
     /// Every route that was probed, stored or not.
     pub routes: Vec<Route>,
     /// What the prober had to tell the operator.
@@ -97,6 +101,9 @@ pub struct Route {
     /// The rows that every page asks for by a parameter, which tells its connection from those of other requests.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub asks: Vec<Watch>,
+    /// The [kinds](crate::sql::Read::kind) of read that strangers' pages made. Empty if they are not known.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub reads: BTreeSet<u32>,
     /// By table and column, why each is a dependency.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub evidence: BTreeMap<Name, BTreeMap<Name, Evidence>>,
@@ -202,6 +209,7 @@ impl Default for Mapping {
             connection_per_request: false,
             tables: BTreeMap::new(),
             renewed: Vec::new(),
+            memos: Vec::new(),
             routes: Vec::new(),
             notes: Vec::new(),
         }
@@ -230,7 +238,7 @@ impl Mapping {
         for route in &mut mapping.routes {
             route.depends.iter_mut().chain(&mut route.session_depends).for_each(Dependency::lower_names);
         }
-        mapping.renewed.iter_mut().for_each(Watch::lower_names);
+        mapping.renewed.iter_mut().chain(&mut mapping.memos).for_each(Watch::lower_names);
         Ok(mapping)
     }
 
@@ -249,6 +257,12 @@ impl Mapping {
     pub fn find(&self, target: &str) -> Option<(usize, Parameters)> {
         let matches = self.routes.iter().enumerate().filter_map(|(at, route)| Some((at, route.route.matches(target)?)));
         matches.max_by_key(|(at, _)| self.routes[*at].route.specificity())
+    }
+
+    /// Whether a change is the insertion of one of the [`Self::memos`].
+    pub fn inserts_memo(&self, change: &Change) -> bool {
+        let Change::Row(row @ RowChange { old: None, .. }) = change else { return false };
+        self.memos.iter().any(|memo| memo.table == row.table && row.stays_within(&memo.rows))
     }
 
     /// A wider change, if this one touches a table or column that the prober never saw. Schemas of which the
@@ -284,6 +298,7 @@ impl Route {
             session_depends: Vec::new(),
             unused: Vec::new(),
             asks: Vec::new(),
+            reads: BTreeSet::new(),
             evidence: BTreeMap::new(),
         }
     }

@@ -66,26 +66,34 @@ impl Frame {
         if body.trim_ascii().is_empty() {
             return (!self.may_be_empty).then_some(Misfit::Empty);
         }
-        let has = |mark: &&String| memchr::memmem::find(body, mark.as_bytes()).is_some();
+
         let ends = match self.end.as_bytes() {
             [] => true,
             [_] => matches!(body.trim_ascii_end().last(), Some(b'}' | b']')),
-            _ => has(&&self.end),
+            end => memchr::memmem::find(body, end).is_some(),
         };
-        let (found, all) = (
-            self.marks.iter().filter(has).map(String::len).sum::<usize>(),
-            self.marks.iter().map(String::len).sum::<usize>(),
-        );
         if !ends {
             Some(Misfit::Unfinished)
-        } else if 3 * found < all || (!self.media_type.is_empty() && media_type != self.media_type) {
+        } else if self.share_in(body) < 1.0 / 3.0 || (!self.media_type.is_empty() && media_type != self.media_type) {
             Some(Misfit::Unlike)
         } else {
             None
         }
     }
 
-    /// The same for a variant, which may be in another language, or be a fragment or of another type. Only a whole
+    /// Whether a page has four fifths of the marks. One that fits with fewer may be made by another template.
+    pub fn is_recognised_in(&self, body: &[u8]) -> bool {
+        self.share_in(body) >= 0.8
+    }
+
+    /// The share of the marks that a page has, by their length.
+    fn share_in(&self, body: &[u8]) -> f64 {
+        let lacking = self.marks.iter().filter(|mark| memchr::memmem::find(body, mark.as_bytes()).is_none());
+        1.0 - lacking.map(String::len).sum::<usize>() as f64
+            / self.marks.iter().map(String::len).sum::<usize>().max(1) as f64
+    }
+
+    /// The same as [`Self::misfit`] for a variant, which may be in another language, or be a fragment or of another type. Only a whole
     /// document is compared, without the texts, and without any mark unless it is of the `same_site`.
     pub fn misfit_of_variant(&self, media_type: &str, body: &[u8], same_site: bool) -> Option<Misfit> {
         let start = body[..body.len().min(1024)].trim_ascii().to_ascii_lowercase();

@@ -126,6 +126,11 @@ impl Input {
         example.or_else(|| (!class.is_empty()).then(|| class.to_owned()))
     }
 
+    /// Whether it is `Referer`. The class of a URL of the site's own is its route, if a group lists that.
+    pub fn is_referrer(&self) -> bool {
+        self.is_header("referer")
+    }
+
     fn is_header(&self, name: &str) -> bool {
         matches!(self, Self::Header(own) if own == name)
     }

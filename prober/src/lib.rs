@@ -4,7 +4,7 @@
 //!
 //! | modules | job |
 //! |---|---|
-//! | `commands`, `plan`, `report`, `drift` | the four commands, and what they print |
+//! | `commands`, `copy`, `plan`, `report`, `drift` | the commands, and what they print |
 //! | `run`, `recovery` | the checks before a run, and the restore after it |
 //! | `pipeline` | the stages in their order; start reading here |
 //! | `stages` | one question each |
@@ -16,6 +16,7 @@
 
 mod commands;
 mod compat;
+mod copy;
 mod discovery;
 mod drift;
 mod error;
@@ -37,4 +38,5 @@ mod visitor;
 
 pub use commands::{check, map, report, restore};
 pub use compat::{client, files, headers, pages, routes};
-pub use options::{CheckOptions, Database, MapOptions, ReportOptions};
+pub use copy::copy;
+pub use options::{CheckOptions, CopyOptions, Database, MapOptions, ReportOptions};

@@ -1,6 +1,6 @@
 //! The flags of the prober's commands.
 
-use std::{collections::BTreeMap, path::PathBuf};
+use std::{collections::BTreeMap, path::PathBuf, time::Duration};
 
 use mapping::Pattern;
 
@@ -65,6 +65,9 @@ pub(crate) struct Probing {
     /// Share one render of a route whose pages are in random order; give the route or one of its URLs
     #[arg(long = "share-random", value_name = "ROUTE")]
     pub(crate) random_routes: Vec<String>,
+    /// Make no mutation after this long, such as 10m; what has not been tested by then counts as a dependency
+    #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
+    pub(crate) time_limit: Option<Duration>,
     /// Go on even if the database looks live
     #[arg(long)]
     pub(crate) force: bool,
@@ -143,4 +146,18 @@ pub struct ReportOptions {
     /// Where to write the page
     #[arg(long, value_name = "FILE", default_value = "report.html")]
     pub(crate) output: PathBuf,
+}
+
+/// The flags of `prober copy`.
+#[derive(clap::Args)]
+pub struct CopyOptions {
+    /// The database to copy, which is only read: mysql://USER:PASSWORD@HOST:PORT/SCHEMA
+    #[arg(long, value_name = "URL", env = "ROWFRESH_DATABASE", hide_env_values = true)]
+    pub(crate) database: String,
+    /// Another schema to copy too
+    #[arg(long = "schema", value_name = "NAME")]
+    pub(crate) schemas: Vec<String>,
+    /// The copy's port on 127.0.0.1
+    #[arg(long, default_value_t = 3310)]
+    pub(crate) port: u16,
 }

@@ -119,6 +119,7 @@ pub async fn run(harness: &mut Harness<'_>, pages: Pages, options: &Probing) -> 
         findings: Findings::merge(findings),
         restless: recheck::run(harness, &subjects).await?,
         resets,
+        ran_out_of_time: harness.is_out_of_time(),
     };
     assemble::run(routes, results)
 }

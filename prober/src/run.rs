@@ -93,7 +93,7 @@ impl<'a> Run<'a> {
     async fn map(self, db: &mut Connection, layout: &Layout) -> Result<Mapping> {
         eprintln!("Saving {} tables", layout.tables.len());
         let (started, journal) = (Instant::now(), Journal::create(db, layout).await?);
-        let mut harness = Harness::new(Sandbox::new(db, layout, &journal).await?, &self.site);
+        let mut harness = Harness::new(Sandbox::new(db, layout, &journal).await?, &self.site, self.options.time_limit);
         let mapping = pipeline::run(&mut harness, self.pages, self.options).await?;
         let (probes, requests) = (harness.finish(), self.site.root.requests());
         eprintln!("Made {probes} probes and {requests} requests in {} s.", started.elapsed().as_secs());

@@ -1,6 +1,6 @@
 //! The staging application: its visitors, its login, and the command that empties its cache.
 
-use std::time::Duration;
+use std::{io::Write, time::Duration};
 
 use futures_util::{StreamExt, stream};
 
@@ -51,10 +51,14 @@ impl Site {
         failed.filter_map(std::future::ready).collect().await
     }
 
-    /// Empties the application's own cache, if the operator has said how.
+    /// Empties the application's own cache, if the operator has said how. What the command prints is shown if it fails.
     pub async fn reset_cache(&self) -> Result<(), RunError> {
         let Some(command) = &self.reset else { return Ok(()) };
-        let status = tokio::process::Command::new("sh").args(["-c", command]).kill_on_drop(true).status().await?;
-        if status.success() { Ok(()) } else { Err(RunError::Reset(status)) }
+        let output = tokio::process::Command::new("sh").args(["-c", command]).kill_on_drop(true).output().await?;
+        if !output.status.success() {
+            std::io::stderr().write_all(&[output.stdout, output.stderr].concat())?;
+            return Err(RunError::Reset(output.status));
+        }
+        Ok(())
     }
 }

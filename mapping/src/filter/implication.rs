@@ -6,9 +6,25 @@ use crate::Value;
 impl Filter {
     /// The rows that are in both filters, without the parts of `other` that add nothing; `None` if there are none.
     pub fn within(&self, other: &Self) -> Option<Self> {
+        if let Self::In { column, values, negated: false } = self
+            && values.iter().all(|value| matches!(value.value(), Value::Text(..)))
+            && other.leaves().iter().all(|(same, _)| *same == column)
+            && other.is_of_families()
+        {
+            let values = Vec::from_iter(values.iter().filter(|value| other.may_match(&|_| value.value())).cloned());
+            return (!values.is_empty()).then(|| Self::In { column: column.clone(), values, negated: false });
+        }
         let parts = if let Self::Or(parts) = other { &parts[..] } else { std::slice::from_ref(other) };
         let other = parts.iter().filter(|part| !self.excludes(part)).cloned().reduce(Self::or)?;
         Some(if self.implies(&other) { self.clone() } else { self.clone().and(other) })
+    }
+
+    /// Whether it has a `NOT LIKE`, against which only a value, and no form, can be held.
+    fn is_of_families(&self) -> bool {
+        match self {
+            Self::And(parts) | Self::Or(parts) => parts.iter().any(Self::is_of_families),
+            leaf => matches!(leaf, Self::Like { negated: true, .. }),
+        }
     }
 
     /// Whether it requires `equality`, which is one column's equality with one value. `7` and `'7'` count as the same.

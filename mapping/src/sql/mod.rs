@@ -69,6 +69,15 @@ pub struct Read {
     pub rows: Filter,
 }
 
+impl Read {
+    /// A short hash of its table and columns, which the reads of one statement share whatever their values.
+    pub fn kind(&self) -> u32 {
+        let names = [&self.shown, &self.steering].map(|columns| Vec::from_iter(columns.iter().cloned()).join(","));
+        let text = format!("{} {}", self.table, names.join(" "));
+        u128::from_be_bytes(crate::digest(0, [], text.as_bytes(), &[])) as u32
+    }
+}
+
 /// What a text of one or more statements reads.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Analysis {
@@ -159,7 +168,7 @@ impl Analyzer {
         let mut plan = Plan { volatile: true, ..Plan::default() };
         let reads = match first.as_str() {
             "set" => words.contains("from") || shape.calls().any(|name| !functions::is_built_in(&name)),
-            _ => !listed(NO_ROWS, &first) || words.contains("select") || words.contains("returning"),
+            _ => !listed(NO_ROWS, &first) || words.contains("select") || returns_stored_rows(shape, &words),
         };
         if !reads {
             return plan;
@@ -172,4 +181,14 @@ impl Analyzer {
         }
         plan
     }
+}
+
+/// Whether a write has a `RETURNING` that may give more than the values that an insertion was sent, and its new id.
+fn returns_stored_rows(shape: &Shape, words: &BTreeSet<String>) -> bool {
+    // The first word before a parenthesis is the table's name, or else `VALUES`.
+    let mut calls = shape.calls().skip(1);
+    let is_plain_insertion = shape.words().next().is_some_and(|first| first == "insert")
+        && !words.contains("update")
+        && calls.all(|name| name == "values" || functions::is_built_in(&name));
+    words.contains("returning") && !is_plain_insertion
 }

@@ -216,3 +216,17 @@ fn statements_that_change_a_session_are_told_apart() {
         assert_eq!(effect(sql), expected, "{sql}");
     }
 }
+
+#[test]
+fn an_insertion_that_returns_its_own_row_reads_nothing() {
+    let own = analyze("INSERT INTO `post` (`title`) VALUES (LOWER('a')), ('b') RETURNING `post`.`id`");
+    assert_eq!((own.opaque, own.reads.len()), (None, 0));
+    for sql in [
+        "INSERT INTO post (id) VALUES (1) ON DUPLICATE KEY UPDATE id = id RETURNING title",
+        "INSERT INTO post (id) VALUES (next_number()) RETURNING id",
+        "INSERT INTO post (id) VALUES (1) RETURNING price_of(id)",
+        "DELETE FROM post RETURNING id",
+    ] {
+        assert!(analyze(sql).opaque.is_some(), "{sql}");
+    }
+}

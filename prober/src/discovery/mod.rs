@@ -55,7 +55,7 @@ pub struct Sources {
     /// A sitemap or sitemap index: a file, or a path on staging such as /sitemap.xml
     #[arg(long, value_name = "FILE|PATH")]
     sitemap: Option<String>,
-    /// Follow staging's links from /, for at most this many requests
+    /// Follow staging's links from /, its sitemap and its search forms, for at most this many pages
     #[arg(long, value_name = "N", num_args = 0..=1, default_missing_value = "500")]
     crawl: Option<u16>,
     /// Of URLs or log lines that name several hosts, take this host's

@@ -16,6 +16,8 @@ pub struct Findings {
     subjects: BTreeMap<SubjectId, Finding>,
     /// The rows that the application inserts again whenever it finds them gone.
     pub renewed: Vec<Watch>,
+    /// The rows that pages compute and insert when they find them missing.
+    pub memos: Vec<Watch>,
     /// The fields whose mutation made the login fail, as `table.column`.
     pub login_needs: BTreeSet<String>,
     /// The fields of which the server refused a mutation, as `table.column`.
@@ -35,6 +37,8 @@ pub struct Finding {
     pub existing: BTreeSet<Name>,
     /// Tables whose row filters were not confirmed.
     pub unfiltered: BTreeSet<Name>,
+    /// What it reads only when the application distrusts its memos.
+    pub kept: Vec<Watch>,
 }
 
 static NOTHING: Finding = Finding {
@@ -43,6 +47,7 @@ static NOTHING: Finding = Finding {
     unused: Vec::new(),
     existing: BTreeSet::new(),
     unfiltered: BTreeSet::new(),
+    kept: Vec::new(),
 };
 
 impl Findings {
@@ -57,11 +62,12 @@ impl Findings {
     /// Puts several stages' findings together. No finding replaces another, so their order means nothing.
     pub fn merge(parts: impl IntoIterator<Item = Self>) -> Self {
         let mut all = Self::default();
-        for Self { subjects, renewed, login_needs, refused } in parts {
+        for Self { subjects, renewed, memos, login_needs, refused } in parts {
             all.renewed.extend(renewed);
+            all.memos.extend(memos);
             all.login_needs.extend(login_needs);
             all.refused.extend(refused);
-            for (id, Finding { moved, untested, unused, existing, unfiltered }) in subjects {
+            for (id, Finding { moved, untested, unused, existing, unfiltered, kept }) in subjects {
                 let known = all.subjects.entry(id).or_default();
                 for (known, fields) in [(&mut known.moved, moved), (&mut known.untested, untested)] {
                     fields.into_iter().for_each(|(table, columns)| known.entry(table).or_default().extend(columns));
@@ -69,6 +75,7 @@ impl Findings {
                 known.unused.extend(unused);
                 known.existing.extend(existing);
                 known.unfiltered.extend(unfiltered);
+                known.kept.extend(kept);
             }
         }
         all
@@ -91,6 +98,7 @@ impl Finding {
                 Dependency { watch, via: if *cached { Via::Cache } else { Via::Query } }
             }));
         }
+        all.extend(self.kept.iter().map(|watch| Dependency { watch: watch.clone(), via: Via::Cache }));
         if !subject.is_narrowable() {
             let members = subject.is_members();
             for (fields, by_login) in [(&self.moved, members), (&self.untested, members && !subject.untraced)] {

@@ -34,6 +34,12 @@ impl<'a> KeyValueTable<'a> {
         layout.tables.values().filter(|table| table.untested.is_none()).filter_map(Self::of)
     }
 
+    /// The rows whose key starts so or, if `negated`, does not.
+    pub fn starting_with(&self, prefix: &str, negated: bool) -> Filter {
+        let plain = prefix.replace('\\', "\\\\").replace('%', "\\%").replace('_', "\\_");
+        Filter::Like { column: self.key.name.clone(), pattern: Operand::text(&(plain + "%")), negated }
+    }
+
     /// The rows that have one of these keys or, if `negated`, another key.
     pub fn among(&self, keys: &BTreeSet<String>, negated: bool) -> Filter {
         let values = keys.iter().map(|key| Operand::text(key)).collect();

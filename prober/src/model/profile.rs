@@ -32,6 +32,8 @@ pub type Families = BTreeMap<SubjectId, Family>;
 #[derive(Clone)]
 pub struct RouteRead {
     pub read: Read,
+    /// The columns that it compares with values, including those that come from data and have left its filter.
+    pub compared: BTreeSet<Name>,
     /// It fetches rows by primary keys that come from data.
     pub lookup: bool,
     /// Those keys are AUTO_INCREMENT ids.

@@ -85,10 +85,20 @@ fn route_reads(profile: &Profile, constants: &Constants, layout: &Layout, resets
             let key =
                 looked_up(read, table).filter(|(key, _)| !rows.mentions(key)).and_then(|(key, _)| table.column(key));
             let (lookup, by_id) = (key.is_some(), key.is_some_and(|key| key.auto_increment));
-            let read = with_hidden_columns(Read { rows, ..read.clone() }, table, lookup);
-            let blank = RouteRead { read: read.clone(), lookup, by_id, tried: false, real: false, cached: false };
+            let (compared, read) =
+                (read.rows.columns(), with_hidden_columns(Read { rows, ..read.clone() }, table, lookup));
+            let blank = RouteRead {
+                read: read.clone(),
+                compared: compared.clone(),
+                lookup,
+                by_id,
+                tried: false,
+                real: false,
+                cached: false,
+            };
             let entry = found.entry((read, lookup)).or_insert(blank);
             entry.tried |= is_probed && seen.answered && (resets || !seen.cached);
+            entry.compared.retain(|column| compared.contains(column));
             entry.real |= sample.is_real();
             // The rows that only one render asked for were not kept, if each render picks its own.
             entry.cached |= seen.cached && !subject.is_random();

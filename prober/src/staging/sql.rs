@@ -47,12 +47,15 @@ pub fn spelling(operand: &Operand) -> Option<String> {
     operand.spell(&|_| None)
 }
 
-/// A filter as a WHERE clause. As in a watch, a value that is not known matches; so do ranges and patterns.
+/// A filter as a WHERE clause. As in a watch, a value that is not known matches; so do ranges.
 pub fn condition(rows: &Filter) -> String {
     let not = |negated: &bool| if *negated { "NOT " } else { "" };
     let joined = |parts: &[Filter], word| format!("({})", Vec::from_iter(parts.iter().map(condition)).join(word));
     match rows {
-        Filter::Any | Filter::Range { .. } | Filter::Like { .. } => ALL_ROWS.into(),
+        Filter::Any | Filter::Range { .. } => ALL_ROWS.into(),
+        Filter::Like { column, pattern, negated } => spelling(pattern).map_or(ALL_ROWS.into(), |pattern| {
+            format!("{} {}LIKE {}", quoted(column), not(negated), literal(&pattern))
+        }),
         Filter::In { column, values, negated } => match values.iter().map(spelling).collect::<Option<Vec<_>>>() {
             Some(values) => format!("{} {}IN ({})", quoted(column), not(negated), literals(values)),
             None => ALL_ROWS.into(),

@@ -2,8 +2,10 @@
 
 mod caches;
 mod columns;
+mod copy;
 mod grants;
 mod journal;
+mod memos;
 mod noise;
 mod pages;
 mod rows;

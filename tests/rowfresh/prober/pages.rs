@@ -23,7 +23,10 @@ fn urls_that_only_look_alike_stay_apart() {
 
 const LINKS: &str = r#"<a href=/a/1></a><a href="http://staging.test/a/2#top"></a><a href="/b?utm_source=x"></a>
     <a href=/logout></a><a href="/x?action=frob"></a><a href=/a/1/delete></a><a href=/y rel=nofollow></a>
-    <a href=/z data-method=post></a><a href=/logo.PNG></a><a href=http://other.invalid/c></a><a href=mailto:a@b></a>"#;
+    <a href=/z data-method=post></a><a href=/logo.PNG></a><a href=http://other.invalid/c></a><a href=mailto:a@b></a>
+    <link rel=alternate type=application/json+oembed href=/embed><a href=/b>Good news</a>
+    <form action=/find><input type=search name=q><input type=hidden name=in value=all></form>
+    <form action=/join method=POST><input name=mail></form><form action=/in><input name=a><input name=b></form>"#;
 
 #[tokio::test(flavor = "multi_thread")]
 async fn pages_come_from_lists_logs_sitemaps_and_links() {
@@ -37,6 +40,7 @@ async fn pages_come_from_lists_logs_sitemaps_and_links() {
             _ if !has("host", "staging.test") || !has("authorization", "Basic a2V5") => {
                 StatusCode::UNAUTHORIZED.into_response()
             }
+            "/robots.txt" => "User-agent: *\r\nSITEMAP: https://live.test/index.xml\r\n".into_response(),
             "/index.xml" => "<sitemapindex><loc>https://live.test/one.xml</loc></sitemapindex>".into_response(),
             "/one.xml" => "<urlset><url><loc>https://live.test/s?a=1&amp;b=x</loc></url></urlset>".into_response(),
             _ => Html(LINKS).into_response(),
@@ -51,8 +55,11 @@ async fn pages_come_from_lists_logs_sitemaps_and_links() {
     };
     let routes = |plan: &str| Vec::from_iter(plan.lines().filter_map(|line| line.strip_prefix("route "))).join(" | ");
 
-    assert_eq!(routes(&plan(&["--crawl"]).await), "/: 1 URLs | /a/{n:int}: 2 URLs | /b: 1 URLs");
-    assert_eq!(*asked.lock(), ["GET /", "GET /a/1", "GET /a/2", "GET /b"]);
+    let found =
+        "/: 1 URLs | /a/{n:int}: 2 URLs | /b: 1 URLs | /find?in={in}&q={q}: 2 URLs | /s?a={a:int}&b={b}: 1 URLs";
+    assert_eq!(routes(&plan(&["--crawl"]).await), found);
+    let targets = "/ /robots.txt /index.xml /one.xml /a/1 /a/2 /b /find?q=Good&in=all /find?q=news&in=all /s?a=1&b=x";
+    assert_eq!(*asked.lock(), Vec::from_iter(targets.split(' ').map(|target| format!("GET {target}"))));
     assert_eq!(routes(&plan(&["--sitemap", "/index.xml"]).await), "/s?a={a:int}&b={b}: 1 URLs");
 
     let mut log = flate2::write::GzEncoder::new(Vec::new(), Default::default());

@@ -32,6 +32,7 @@ async fn page(db: Db, asked: Asked) -> Response {
         "fragment" if !asked.header("hx-request").is_empty() => return Html(title.clone()).into_response(),
         "office" if asked.header("x-forwarded-for").starts_with("10.") => "Staff".into(),
         "banner" if asked.cookie("CookieConsent").is_none() => "Cookies?".into(),
+        "back" if asked.header("referer").contains("/featured/") => "Back to the feature".into(),
         "featured" => db.text("SELECT title FROM item WHERE id = 3").await,
         "declared" => {
             headers.push(("vary", "User-Agent, X-Theme"));
@@ -72,6 +73,14 @@ async fn a_route_varies_on_just_the_headers_that_move_it_and_depends_on_what_eac
     let dropped = |target, column| drops(&mapping, target, &format!("item {column} id=9"));
     assert!(dropped("/device/9", "short") && !dropped("/plain/9", "short"));
     assert!(!dropped("/device/9", "idle") && !dropped("/device/8", "short"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_page_with_a_link_back_to_one_route_is_plain_for_visitors_from_the_others() {
+    let mapping = mapped(&urls_of("plain featured back"), &[]).await;
+    let [back, plain] = ["/back/1", "/plain/1"].map(|target| route(&mapping, target).route.to_string());
+    assert_eq!(variation(&mapping, "/back/1").groups, [["", &back, &plain]]);
+    assert!(route(&mapping, "/plain/1").varies.is_empty());
 }
 
 #[tokio::test(flavor = "multi_thread")]

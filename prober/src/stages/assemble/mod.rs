@@ -38,6 +38,8 @@ pub struct Results<'a> {
     pub restless: BTreeSet<Pattern>,
     /// Whether the application's cache was emptied after each mutation.
     pub resets: bool,
+    /// Whether `--time-limit` ended the probes early.
+    pub ran_out_of_time: bool,
 }
 
 /// Gives the routes their dependencies, and makes the mapping of them.
@@ -46,10 +48,13 @@ pub fn run(mut routes: Vec<Route>, results: Results) -> Result<Mapping> {
     if profiles.iter().all(|profile| profile.reads.is_empty() && findings.of(profile.subject).moved.is_empty()) {
         return Err(RunError::NoReads);
     }
+    // What one page read only on its first render, any may read when the application's own cache is cold.
+    let all = survey.values().flatten().filter(|sample| sample.is_strangers()).flat_map(Sample::reads);
+    let occasional = BTreeSet::from_iter(all.filter(|(_, seen)| seen.cached).map(|(read, _)| read.kind()));
     for route in &mut routes {
         for profile in profiles.iter() {
             if profile.subject.route == route.route {
-                record(route, profile, findings.of(profile.subject));
+                record(route, profile, findings.of(profile.subject), &occasional);
             }
         }
     }
@@ -63,6 +68,7 @@ pub fn run(mut routes: Vec<Route>, results: Results) -> Result<Mapping> {
         connection_per_request: survey.values().flatten().all(connects_itself),
         tables: layout.fields(),
         renewed: findings.renewed.clone(),
+        memos: findings.memos.clone(),
         routes,
         notes: notes::of(&results),
         ..Mapping::default()
@@ -70,7 +76,7 @@ pub fn run(mut routes: Vec<Route>, results: Results) -> Result<Mapping> {
 }
 
 /// Records one subject in its route. The members' dependencies leave out the strangers', which must be there already.
-fn record(route: &mut Route, profile: &Profile, finding: &Finding) {
+fn record(route: &mut Route, profile: &Profile, finding: &Finding, occasional: &BTreeSet<u32>) {
     let mut depends = finding.dependencies(profile);
     for watch in depends.iter().map(|dependency| &dependency.watch) {
         let columns: BTreeSet<Name> = watch.columns.iter().flatten().cloned().chain(watch.rows.columns()).collect();
@@ -89,6 +95,10 @@ fn record(route: &mut Route, profile: &Profile, finding: &Finding) {
         let sessions = BTreeSet::from_iter(traces.flat_map(|trace| &trace.session_tables));
         let unread = sessions.into_iter().filter(|table| profile.reads_of(table).next().is_none());
         route.unused.extend(unread.map(|table| Unused { table: table.clone(), columns: None, except: None }));
+        if !route.unused.is_empty() {
+            let own = profile.subject.samples.iter().flat_map(|sample| sample.reads()).map(|(read, _)| read.kind());
+            route.reads = own.chain(occasional.iter().copied()).collect();
+        }
         route.asks = pins::always_asked(&profile.subject.samples);
         let is_used = |lookup: &Lookup| {
             route.depends.iter().any(|each| each.watch.rows.parameters().contains(&*lookup.parameter))

@@ -12,6 +12,8 @@ use crate::{
 pub fn of(results: &Results) -> Vec<String> {
     let Results { left_out, survey, profiles, findings, restless, resets, .. } = results;
     let mut notes = Vec::from_iter(left_out.clone());
+    let late = "The time ran out, so what was not tested counts as used. A longer run keeps more pages.";
+    notes.extend(results.ran_out_of_time.then(|| late.to_owned()));
     let mut note = |text: &str, items: BTreeSet<String>| {
         notes.extend((!items.is_empty()).then(|| text.replace("{}", &Vec::from_iter(items).join(", "))));
     };
@@ -27,7 +29,8 @@ pub fn of(results: &Results) -> Vec<String> {
     for (why, tables) in unmutated_tables(results) {
         note(&format!("Not mutated, since {why}, so all that is read counts: {{}}."), tables);
     }
-    note("The server refused a mutation of these, so they count as used: {}.", findings.refused.clone());
+    let refused = if results.ran_out_of_time { BTreeSet::new() } else { findings.refused.clone() };
+    note("The server refused a mutation of these, so they count as used: {}.", refused);
     note(
         "These changed during the run with no mutation, so their dependencies may be too wide: {}.",
         restless.iter().map(ToString::to_string).collect(),

@@ -3,6 +3,7 @@
 //! A mutation cannot guess what a setting or a serialised value might come to hold, so those are idle only if they
 //! are plainly bookkeeping: they hold a time, or the application gives them a new value whenever it writes them.
 
+mod memos;
 mod renewal;
 
 use std::{
@@ -13,6 +14,7 @@ use std::{
 use mapping::{Filter, Name, Unused, sql::Read};
 use regex::Regex;
 
+use self::memos::Expiries;
 use crate::{
     error::Result,
     harness::{
@@ -60,7 +62,7 @@ pub async fn examples(harness: &mut Harness<'_>) -> Result<Examples> {
     Ok(examples)
 }
 
-/// Finds each subject's idle keys, and the keys that the application renews.
+/// Finds each subject's idle keys, and the keys that the application renews or keeps as memos.
 pub async fn run(
     harness: &mut Harness<'_>,
     scopes: &Scopes<'_>,
@@ -70,10 +72,13 @@ pub async fn run(
     let mut findings = Findings::default();
     for pairs in KeyValueTable::all(harness.layout) {
         let (name, examples) = (&pairs.table.name, &examples[&pairs.table.name]);
-        let is_reader = |profile: &&&Profile| {
-            profile.reads_of(name).next().is_some() && scopes.reaches(profile.subject, name) && is_plain(pairs, profile)
+        let is_reader = |profile: &&Profile| {
+            profile.reads_of(name).next().is_some()
+                && scopes.reaches(profile.subject, name)
+                && is_told_by_keys(pairs, profile)
         };
-        let readers = Vec::from_iter(profiles.iter().filter(is_reader).map(|profile| profile.subject));
+        let reading = Vec::from_iter(profiles.iter().copied().filter(is_reader));
+        let readers = Vec::from_iter(reading.iter().map(|profile| profile.subject));
         let Some((first, scope)) = readers.first().zip(scopes.get(name)) else { continue };
         let owners_of = |owner| readers.iter().flat_map(move |subject| asked(pairs, &subject.probed, owner));
         let owners = BTreeSet::from_iter(pairs.owner.into_iter().flat_map(owners_of));
@@ -87,21 +92,42 @@ pub async fn run(
         };
         let testable = examples.iter().filter(is_testable);
         let candidates = Vec::from_iter(testable.map(|(key, value)| candidate(pairs, scope, key, value, &owners)));
-        let trials = readers.iter().map(|subject| {
+        let trials = reading.iter().map(|profile @ Profile { subject, .. }| {
             let named = if owned { asked(pairs, &subject.samples, pairs.key) } else { BTreeSet::new() };
-            Trial::new(subject, &candidates, |candidate| !named.contains(&*candidate.name))
+            // Where keys differ from page to page, one that no probed page was handed may matter to another.
+            let handed = (!asks_for_fixed_keys(pairs, profile)).then(|| handed(pairs, &subject.probed, examples));
+            Trial::new(subject, &candidates, |Candidate { name, .. }| {
+                !named.contains(&**name) && handed.as_ref().is_none_or(|handed| handed.contains(&**name))
+            })
         });
         let verdicts = group_test::run(harness, &candidates, trials.collect()).await?;
+        let expiries =
+            if owned { Expiries::default() } else { Expiries::among(examples, |value| TIME.is_match(value)) };
+        let names =
+            |places: &BTreeSet<usize>| BTreeSet::from_iter(places.iter().map(|at| candidates[*at].name.to_string()));
+        let mut stamps = BTreeSet::new();
         for (subject, verdict) in readers.iter().zip(verdicts) {
-            let finding = findings.of_mut(subject);
+            let (finding, mut idle) = (findings.of_mut(subject), names(&verdict.inert));
             if !verdict.moved.is_empty() {
                 finding.moved.insert(name.clone(), [pairs.value.name.clone()].into());
             }
-            let idle = BTreeSet::from_iter(verdict.inert.iter().map(|at| candidates[*at].name.to_string()));
+            let families = expiries.idle_families(&idle, &names(&(&verdict.moved | &verdict.refused)));
+            idle.retain(|key| !families.iter().any(|prefix| key.starts_with(prefix)));
+            stamps.extend(idle.iter().filter(|key| !owned && TIME.is_match(&examples[*key])).cloned());
+            let others = families.iter().map(|prefix| pairs.starting_with(prefix, true));
+            let used = others.chain((!idle.is_empty()).then(|| pairs.among(&idle, true))).reduce(Filter::and);
             let keyless = pairs.key.nullable.then(|| Filter::Null { column: pairs.key.name.clone(), negated: false });
-            let except = Some(keyless.into_iter().fold(pairs.among(&idle, true), Filter::or));
-            finding.unused.extend((!idle.is_empty()).then(|| Unused { table: name.clone(), columns: None, except }));
+            let except = used.map(|used| keyless.into_iter().fold(used, Filter::or));
+            finding.unused.extend(except.map(|except| Unused {
+                table: name.clone(),
+                columns: None,
+                except: Some(except),
+            }));
         }
+        for (subject, sources) in readers.iter().zip(memos::sources(harness, pairs, scope, &readers, &stamps).await?) {
+            findings.of_mut(subject).kept.extend(sources);
+        }
+        findings.memos.extend(memos::recomputed(harness, pairs, scope, profiles, &expiries).await?);
         findings.renewed.extend(renewal::renewed(harness, pairs, scope, profiles, rewritten.alike).await?);
     }
     Ok(findings)
@@ -119,21 +145,32 @@ fn asked(pairs: KeyValueTable, samples: &[&Sample], column: &Column) -> BTreeSet
     made.filter(|criterion| criterion.column == column.name).map(|criterion| criterion.value).collect()
 }
 
-/// Whether every page of the route is handed the same keys as the probed pages are, and afresh. Only the owner may
-/// differ from page to page.
-fn is_plain(pairs: KeyValueTable, profile: &Profile) -> bool {
-    let (key, general) = (&pairs.key.name, profile.reads_of(&pairs.table.name));
+/// The keys that some sample's queries asked for, or were given.
+fn handed(pairs: KeyValueTable, samples: &[&Sample], keys: &BTreeMap<String, String>) -> BTreeSet<String> {
+    let traces = || samples.iter().filter_map(|sample| sample.trace.as_ref());
+    let given = keys.keys().filter(|key| traces().any(|trace| trace.was_handed(key)));
+    given.cloned().chain(asked(pairs, samples, pairs.key)).collect()
+}
+
+/// Whether a mutation of one key can show what the route does with it: each read names its keys, or hands over afresh
+/// whatever it finds, as it does for a probed page.
+fn is_told_by_keys(pairs: KeyValueTable, profile: &Profile) -> bool {
+    let probed = BTreeSet::from_iter(reads(pairs, &profile.subject.probed).into_iter().map(skeleton));
+    let (key, mut general) = (&pairs.key.name, profile.reads_of(&pairs.table.name));
+    let hands_over = |read: &Read| {
+        let is_owners = pairs.owner.is_none_or(|owner| read.rows.mentions(&owner.name));
+        is_owners && !read.steering.contains(&pairs.value.name) && probed.contains(&skeleton(read))
+    };
+    reads(pairs, &profile.subject.samples).into_iter().all(|read| read.rows.mentions(key) || hands_over(read))
+        && general.all(|each| !each.cached || each.tried || each.compared.contains(key))
+}
+
+/// Whether every page of the route asks for the same keys as the probed pages do. Only the owner may differ.
+fn asks_for_fixed_keys(pairs: KeyValueTable, profile: &Profile) -> bool {
     let is_owner = |leaf: &Filter| pairs.owner.is_some_and(|owner| leaf.mentions(&owner.name));
     let ownerless = |read: &Read| read.rows.rewrite(&|leaf| if is_owner(leaf) { Filter::Any } else { leaf.clone() });
-    let constant = BTreeSet::from_iter(general.clone().map(|each| ownerless(&each.read)));
-    let probed = BTreeSet::from_iter(reads(pairs, &profile.subject.probed).into_iter().map(skeleton));
-    let is_plain = |read: &Read| {
-        let hands_over = !read.steering.contains(&pairs.value.name) && probed.contains(&skeleton(read));
-        constant.contains(&ownerless(read))
-            && (read.rows.mentions(key) || (hands_over && (pairs.owner.is_none() || is_owner(&read.rows))))
-    };
-    reads(pairs, &profile.subject.samples).into_iter().all(is_plain)
-        && general.into_iter().all(|each| !each.cached || each.tried || each.read.rows.mentions(key))
+    let constant = BTreeSet::from_iter(profile.reads_of(&pairs.table.name).map(|each| ownerless(&each.read)));
+    reads(pairs, &profile.subject.samples).into_iter().all(|read| constant.contains(&ownerless(read)))
 }
 
 /// The mutations of one key. Each owner that a probed page asks for is given the key first, since the few that have it

@@ -64,9 +64,22 @@ pub async fn renewed(
     profiles: &[&Profile<'_>],
     keys: BTreeSet<String>,
 ) -> Result<Option<Watch>> {
-    let table = pairs.table;
+    let (table, keys) = (pairs.table, unmissed(harness, pairs, scope, profiles, keys).await?);
+    let columns = table.stored().filter(|column| !column.auto_increment).map(|column| column.name.clone());
+    let (columns, rows) = (Some(columns.collect()), pairs.among(&keys, false));
+    Ok((!keys.is_empty()).then(|| Watch { columns, rows, ..Watch::table(table.name.clone()) }))
+}
+
+/// Those of the keys whose absence no page shows.
+pub async fn unmissed(
+    harness: &mut Harness<'_>,
+    pairs: KeyValueTable<'_>,
+    scope: &Scope<'_>,
+    profiles: &[&Profile<'_>],
+    keys: BTreeSet<String>,
+) -> Result<BTreeSet<String>> {
     let candidates = Vec::from_iter(keys.iter().map(|key| Candidate {
-        table: table.name.clone(),
+        table: pairs.table.name.clone(),
         name: key.as_str().into(),
         mutations: vec![deletion(pairs, scope, &[key])],
     }));
@@ -75,13 +88,10 @@ pub async fn renewed(
     let verdicts = group_test::run(harness, &candidates, trials.collect()).await?;
     let unmissed =
         keys.into_iter().enumerate().filter(|(at, _)| verdicts.iter().all(|verdict| verdict.inert.contains(at)));
-    let keys = BTreeSet::from_iter(unmissed.map(|(_, key)| key));
-    let columns = table.stored().filter(|column| !column.auto_increment).map(|column| column.name.clone());
-    let (columns, rows) = (Some(columns.collect()), pairs.among(&keys, false));
-    Ok((!keys.is_empty()).then(|| Watch { columns, rows, ..Watch::table(table.name.clone()) }))
+    Ok(unmissed.map(|(_, key)| key).collect())
 }
 
-fn deletion(pairs: KeyValueTable, scope: &Scope, keys: &[&String]) -> Mutation {
+pub fn deletion(pairs: KeyValueTable, scope: &Scope, keys: &[&String]) -> Mutation {
     scope.deletion(&if keys.is_empty() { "FALSE".into() } else { format!("{} IN ({})", pairs.key.sql, literals(keys)) })
 }
 

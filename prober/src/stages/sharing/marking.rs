@@ -16,14 +16,14 @@ pub fn of_strangers(samples: &[&Sample], is_blank_session: bool, terms: &Terms) 
             "is stored only for visitors who have the cookie `{}`, which it sets; --share-forms would store it for all",
             cookie.name
         )),
-        _ if terms.shares_verified || is_phps_default(page) => None,
+        _ if terms.shares_verified || directives(page).is_phps_default() => None,
         _ => restriction(page, true).map(|mark| format!("is marked {mark}; --share-verified would share it")),
     };
     real_pages(samples).find_map(why).map(|why| format!("without a login, it {why}"))
 }
 
 pub fn of_members(samples: &[&Sample], terms: &Terms) -> Option<String> {
-    let why = |page: &Page| match (is_phps_default(page), terms.shares_forms) {
+    let why = |page: &Page| match (directives(page).is_phps_default(), terms.shares_forms) {
         (true, false) => Some("no-store, as PHP marks every session's pages; --share-forms would store it".to_owned()),
         (true, true) => None,
         _ => ban(page, false).or_else(|| restriction(page, false)).map(|mark| format!("{mark}; {CHANGE_IT}")),
@@ -33,11 +33,6 @@ pub fn of_members(samples: &[&Sample], terms: &Terms) -> Option<String> {
 
 fn real_pages<'a>(samples: &[&'a Sample]) -> impl Iterator<Item = &'a Page> {
     samples.iter().filter(|sample| sample.is_real()).map(|sample| &sample.page)
-}
-
-/// Whether it has the `Cache-Control` that PHP's `session_start()` sends.
-fn is_phps_default(page: &Page) -> bool {
-    ["no-store", "no-cache", "must-revalidate"].iter().all(|name| says(page, name)) && !says(page, "private")
 }
 
 fn says(page: &Page, directive: &str) -> bool {
@@ -51,7 +46,7 @@ fn directives(page: &Page) -> CacheControl {
 /// A mark that no flag overrides.
 fn ban(page: &Page, excuses_php: bool) -> Option<String> {
     let is_unkeyable = |name: &String| ["*", "x-forwarded-for", "x-real-ip", "forwarded"].contains(&name.as_str());
-    let no_store = says(page, "no-store") && !(excuses_php && is_phps_default(page));
+    let no_store = says(page, "no-store") && !(excuses_php && directives(page).is_phps_default());
     let vary = page.list(VARY).into_iter().find(is_unkeyable).map(|name| format!("Vary: {name}"));
     no_store.then(|| "no-store".to_owned()).or(vary)
 }

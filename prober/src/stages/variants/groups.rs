@@ -67,7 +67,12 @@ async fn keep_deciding_tags(
     Ok(())
 }
 
-async fn outcomes(asker: &mut Asker<'_, '_, '_>, witnesses: &[&Sample], settings: &[Setting]) -> Result<Vec<Outcome>> {
+/// What comes of each witness with these settings.
+pub async fn outcomes(
+    asker: &mut Asker<'_, '_, '_>,
+    witnesses: &[&Sample],
+    settings: &[Setting],
+) -> Result<Vec<Outcome>> {
     let mut all = Vec::new();
     for witness in witnesses {
         all.push(asker.outcome(witness, settings).await?);

@@ -72,7 +72,9 @@ pub enum Role {
     Listed,
     /// Its values are only examples, or may be private, so each gets a page of its own.
     Open,
-    /// The same, for a well-known cookie. These are so many that they are all sent together.
+    /// The same, but for the site's own routes from which a visitor gets the plain page.
+    Referrer,
+    /// Like `Open`, for a well-known cookie. These are so many that they are all sent together.
     WellKnown,
     /// The route is not shared.
     Address,
@@ -105,14 +107,20 @@ fn header(name: &str) -> Input {
     Input::Header(name.to_owned())
 }
 
-/// What to try on a route with these samples. A header that the operator has fixed is left as it is.
-pub fn of(site: &Visitor, samples: &[&Sample], cookies: &Cookies) -> Vec<Candidate> {
+/// What to try on a route with these samples, coming from `own_pages` too. A header that the operator has fixed is left as it is.
+pub fn of(
+    site: &Visitor,
+    samples: &[&Sample],
+    cookies: &Cookies,
+    own_pages: impl Iterator<Item = String>,
+) -> Vec<Candidate> {
+    let usual_referrers = ["https://www.google.com/".into(), format!("http://{}/", site.host())];
     let listed = |name, values: &str, role| Candidate::new(header(name), values.split(' '), role);
     let mut all = vec![
         listed("accept-language", LANGUAGES, Role::Listed),
         Candidate::new(header("user-agent"), AGENTS[1..].iter().map(|(class, _)| *class), Role::Listed),
         Candidate::new(header("accept"), MEDIA[1..].iter().map(|(class, _)| *class), Role::Listed),
-        listed("referer", &format!("https://www.google.com/ http://{}/", site.host()), Role::Open),
+        Candidate::new(header("referer"), usual_referrers.into_iter().chain(own_pages), Role::Referrer),
         listed("origin", "https://other.example", Role::Open),
         listed("turbo-frame", "main", Role::Open),
     ];

@@ -3,6 +3,7 @@
 mod groups;
 mod inputs;
 mod outcome;
+mod referrers;
 mod screening;
 
 use std::collections::BTreeSet;
@@ -15,6 +16,7 @@ use mapping::{
 use self::{
     inputs::{Candidate, Role},
     outcome::Asker,
+    referrers::Referrers,
     screening::Cause,
 };
 use crate::{
@@ -46,9 +48,10 @@ pub async fn run<'a>(
     cookies: &Cookies,
     shares_forms: bool,
 ) -> Result<Variants<'a>> {
-    let mut variants = Variants::new();
+    let (mut variants, referrers) =
+        (Variants::new(), Referrers::of(verdicts, &sampler.harness.site.root.host().to_string()));
     for (route, shareable) in verdicts.iter().filter_map(|(route, verdict)| Some((*route, verdict.as_ref().ok()?))) {
-        let mut found = vary(&mut Asker::new(sampler, shareable, cookies), shares_forms).await?;
+        let mut found = vary(&mut Asker::new(sampler, shareable, cookies), &referrers, shares_forms).await?;
         for sample in found.iter_mut().flat_map(|varied| &mut varied.samples) {
             sample.parameters = route.matches(&sample.target).unwrap_or_default();
         }
@@ -58,9 +61,13 @@ pub async fn run<'a>(
     Ok(variants)
 }
 
-async fn vary(asker: &mut Asker<'_, '_, '_>, shares_forms: bool) -> Result<std::result::Result<Varied, Fault>> {
+async fn vary(
+    asker: &mut Asker<'_, '_, '_>,
+    referrers: &Referrers<'_>,
+    shares_forms: bool,
+) -> Result<std::result::Result<Varied, Fault>> {
     let route = asker.route;
-    let candidates = inputs::of(&asker.sampler.harness.site.root, &route.samples, asker.cookies);
+    let candidates = inputs::of(&asker.sampler.harness.site.root, &route.samples, asker.cookies, referrers.examples());
     let witnesses = richest_of_each_host(route, 1);
     let movers = screening::run(asker, &witnesses, &candidates).await?;
     let mut moving = candidates.iter().filter(|candidate| movers.contains_key(&candidate.input));
@@ -76,6 +83,9 @@ async fn vary(asker: &mut Asker<'_, '_, '_>, shares_forms: bool) -> Result<std::
         let (plain, is_listed) = (candidate.plain_class(), candidate.role == Role::Listed);
         let found = match movers.get(&candidate.input) {
             Some(Cause::Alone) if is_listed => groups::of(asker, &witnesses, candidate).await?,
+            Some(Cause::Alone) if candidate.role == Role::Referrer => {
+                referrers.groups(asker, &witnesses, candidate).await?
+            }
             Some(_) => Vec::new(),
             None if candidate.is_declared => {
                 vec![[plain].into_iter().chain(candidate.classes.iter().filter(|_| is_listed).cloned()).collect()]
@@ -199,7 +209,11 @@ async fn shows_campaigns(asker: &Asker<'_, '_, '_>) -> Result<bool> {
 
 /// A route whose words are drawn at random shows no move. It is keyed by whatever moved another route.
 fn lend_to_random_routes(variants: &mut Variants) {
-    let found = variants.values().flatten().flat_map(|varied| &varied.varies).filter(|each| each.groups.len() != 1);
+    let found = variants
+        .values()
+        .flatten()
+        .flat_map(|varied| &varied.varies)
+        .filter(|each| each.groups.len() != 1 || each.input.is_referrer());
     let inputs = BTreeSet::from_iter(found.map(|variation| variation.input.clone()));
     for varied in variants.values_mut().flatten().filter(|varied| varied.masking.order == Order::Drawn) {
         varied.varies.retain(|variation| !inputs.contains(&variation.input));
