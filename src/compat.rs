@@ -64,7 +64,8 @@ impl Tap {
     ) -> anyhow::Result<Arc<Self>> {
         anyhow::ensure!(database.socket().is_none(), tap::Error::DatabaseSocket);
         let relay = Relay::passthrough(database.ip_or_hostname().trim_matches(['[', ']']), database.tcp_port());
-        let tap = Self::relaying(listener, relay, Arc::default(), database, settings, tasks);
+        let tap = Self::in_process(Arc::default(), database, settings);
+        tasks.spawn(tap.clone().relay(relay, listener, std::future::pending::<()>()));
         tasks.spawn(checker::run(tap.clone(), store.clone()));
         Ok(tap)
     }

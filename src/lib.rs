@@ -21,6 +21,8 @@ pub mod simulate;
 // Edges and workers: what listens, and what runs in the background.
 mod edges;
 
+mod handover;
+
 mod workers;
 
 // Requests: the steps from a request to its response.
@@ -31,6 +33,8 @@ mod fill;
 
 // Parts: each has one job, and knows nothing of requests.
 mod audits;
+
+mod state;
 
 mod freshness;
 
@@ -71,7 +75,7 @@ mod tls;
 
 pub use commands::{
     admin_client::{Explain, Purge},
-    doctor, tail,
+    doctor, serve, tail,
     tap::TapFlags,
     warm,
 };

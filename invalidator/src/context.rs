@@ -1,12 +1,14 @@
 //! What the [`Invalidator`](crate::Invalidator) shares with its background task.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use mapping::{Catalog, Schemas};
 use mysql_async::Conn;
 use parking_lot::Mutex;
 
+use crate::bookmark::Bookmark;
 use crate::connector::Connector;
 use crate::error::{Error, within};
 use crate::options::Options;
@@ -23,13 +25,26 @@ pub struct Context {
     pub connector: Connector,
     pub schemas: Schemas,
     pub progress: Progress,
+    /// How far the stream has come. Before it has begun, where an earlier process stopped.
+    pub bookmark: Mutex<Option<Bookmark>>,
+    /// Whether the bookmark is an earlier process's, and has not been tried.
+    pub may_resume: AtomicBool,
     catalog: Mutex<Arc<Catalog>>,
 }
 
 impl Context {
-    pub fn new(options: Options, sink: Arc<dyn Sink>) -> Result<Self, Error> {
+    pub fn new(options: Options, sink: Arc<dyn Sink>, bookmark: Option<Bookmark>) -> Result<Self, Error> {
         let (connector, schemas) = options.resolve()?;
-        Ok(Self { connector, schemas, progress: Progress::new(&options, sink), options, catalog: Mutex::default() })
+        let progress = Progress::new(&options, sink);
+        Ok(Self {
+            connector,
+            schemas,
+            progress,
+            options,
+            may_resume: bookmark.is_some().into(),
+            bookmark: Mutex::new(bookmark),
+            catalog: Mutex::default(),
+        })
     }
 
     pub fn catalog(&self) -> Arc<Catalog> {

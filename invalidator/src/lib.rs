@@ -7,6 +7,7 @@
 
 #![warn(missing_docs)]
 
+mod bookmark;
 mod check;
 mod column;
 mod connector;
@@ -30,6 +31,7 @@ use std::time::Instant;
 use mapping::{Catalog, Schemas};
 use tokio::task::JoinHandle;
 
+pub use bookmark::Bookmark;
 pub use check::check;
 use context::Context;
 pub use error::{Error, Problem};
@@ -48,7 +50,13 @@ impl Invalidator {
     /// Runs the start-up checks, and returns once the stream has caught up. If it has to wait for a commit that the
     /// server is holding back, it returns sooner, and [`Sink::caught_up`] follows that commit.
     pub async fn start(options: Options, sink: Arc<dyn Sink>) -> Result<Self, Error> {
-        let context = Arc::new(Context::new(options, sink)?);
+        Self::resume(options, sink, None).await
+    }
+
+    /// Like [`Self::start`], but first delivers what has happened since a [`Self::bookmark`]. If that is not known, or
+    /// includes DDL, everything changes. After three seconds it returns, caught up or not.
+    pub async fn resume(options: Options, sink: Arc<dyn Sink>, bookmark: Option<Bookmark>) -> Result<Self, Error> {
+        let context = Arc::new(Context::new(options, sink, bookmark)?);
         let (failed, failure) = tokio::sync::oneshot::channel();
         let this = Self { supervisor: tokio::spawn(supervisor::run(context.clone(), failed)), context };
         tokio::select! {
@@ -63,6 +71,11 @@ impl Invalidator {
         let max_lag = self.context.options.max_lag;
         let caught_up = self.context.progress.catch_up_to(Instant::now());
         tokio::time::timeout(max_lag, caught_up).await.map_err(|_| Error::Behind(max_lag))
+    }
+
+    /// A place before which every transaction has been delivered.
+    pub fn bookmark(&self) -> Option<Bookmark> {
+        self.context.bookmark.lock().clone()
     }
 
     /// The server's tables and views, as of the latest DDL.

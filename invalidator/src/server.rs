@@ -4,6 +4,7 @@ use std::collections::HashMap;
 
 use mapping::Grants;
 use mysql_async::{Conn, Row, prelude::Queryable};
+use serde::{Deserialize, Serialize};
 
 use crate::error::Error;
 use crate::gtid::GtidSet;
@@ -12,7 +13,7 @@ use crate::gtid::GtidSet;
 pub type XaId = Vec<u8>;
 
 /// A place in the binlog. Fields are in the order of comparison.
-#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Position {
     pub file_number: u64,
     pub offset: u64,
@@ -28,6 +29,7 @@ impl Position {
 }
 
 /// A server's settings and identity, as one connection found them.
+#[derive(Serialize, Deserialize)]
 pub struct Server {
     variables: HashMap<String, String>,
     version: (u16, u16, u16),

@@ -2,6 +2,7 @@
 
 use std::convert::Infallible;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
@@ -10,6 +11,7 @@ use mysql_async::{BinlogStream, BinlogStreamRequest, Conn, prelude::Queryable};
 use tokio::sync::oneshot;
 use tokio::time::sleep;
 
+use crate::bookmark::Bookmark;
 use crate::check;
 use crate::context::{Context, SETUP_TIMEOUT};
 use crate::decode::{Commit, Decoder, kind};
@@ -22,22 +24,37 @@ const COMMIT_POLL_PAUSE: Duration = Duration::from_millis(5);
 /// How long start-up waits for commits that are under way, before it goes on without the stream.
 const START_UP_WAIT: Duration = Duration::from_secs(1);
 
+/// How long start-up waits for the writes since a bookmark.
+const CATCH_UP_WAIT: Duration = Duration::from_secs(3);
+
 /// What outlives a connection, so that the next can resume from the same place.
 pub struct Checkpoint {
-    server: Arc<Server>,
     /// A place between two transactions.
-    position: Position,
-    /// When the position's file was begun. A reset binlog uses the same names again.
-    file_begun: Option<u32>,
+    at: Bookmark,
     decoder: Decoder,
     /// The decoder's schema is known to include every DDL before this place.
     schema_includes: Position,
+    /// The server's head when the stream began at an earlier process's bookmark. The schema of the rows before it is
+    /// not known if there is DDL among them.
+    replays_until: Option<Position>,
+}
+
+impl Checkpoint {
+    pub fn is_from_bookmark(&self) -> bool {
+        self.replays_until.is_some()
+    }
 }
 
 /// Reads events and polls the server until either fails. It resumes from `checkpoint` if that is still valid.
 pub async fn tail(context: &Context, checkpoint: &mut Option<Checkpoint>) -> Result<Infallible, Error> {
     let (mut control, events, checkpoint) = open(context, checkpoint).await?;
-    let server = checkpoint.server.clone();
+    let server = checkpoint.at.server.clone();
+    let is_from_bookmark = checkpoint.is_from_bookmark();
+    let impatience = async {
+        sleep(CATCH_UP_WAIT).await;
+        context.progress.mark_started();
+        std::future::pending().await
+    };
     let (verified, is_verified) = oneshot::channel();
     let poll = async {
         // Until the file is known to be the same, a position in it proves nothing.
@@ -48,6 +65,7 @@ pub async fn tail(context: &Context, checkpoint: &mut Option<Checkpoint>) -> Res
         biased;
         ended = read(context, events, checkpoint, verified) => ended,
         ended = poll => ended,
+        never = impatience, if is_from_bookmark => never,
     }
 }
 
@@ -57,13 +75,13 @@ async fn open<'a>(
     slot: &'a mut Option<Checkpoint>,
 ) -> Result<(Conn, BinlogStream, &'a mut Checkpoint), Error> {
     let (mut control, server) = within(SETUP_TIMEOUT, connect_and_check(context)).await?;
-    slot.take_if(|checkpoint| !server.continues(&checkpoint.server));
+    slot.take_if(|checkpoint| !server.continues(&checkpoint.at.server));
     let checkpoint = match slot {
         Some(checkpoint) => checkpoint,
-        None => slot.insert(begin_at_head(context, &mut control, server.clone()).await?),
+        None => slot.insert(begin(context, &mut control, server.clone()).await?),
     };
     checkpoint.decoder.rewind();
-    let events = within(SETUP_TIMEOUT, request_events(context, &server, &checkpoint.position)).await?;
+    let events = within(SETUP_TIMEOUT, request_events(context, &server, &checkpoint.at.position)).await?;
     Ok((control, events, checkpoint))
 }
 
@@ -77,10 +95,19 @@ async fn connect_and_check(context: &Context) -> Result<(Conn, Arc<Server>), Err
     Ok((conn, Arc::new(server)))
 }
 
-/// Makes a checkpoint at the server's head. Writes since any earlier checkpoint are unknown, so everything changes.
-async fn begin_at_head(context: &Context, conn: &mut Conn, server: Arc<Server>) -> Result<Checkpoint, Error> {
-    let had_started = context.progress.has_started();
-    let position = within(SETUP_TIMEOUT, server.head(conn)).await?;
+/// Makes a checkpoint at an earlier process's bookmark if that still holds, or else at the server's head. The writes
+/// since any earlier checkpoint are then unknown, so everything changes.
+async fn begin(context: &Context, conn: &mut Conn, server: Arc<Server>) -> Result<Checkpoint, Error> {
+    let (had_started, earlier) = (context.progress.has_started(), context.bookmark.lock().clone());
+    let (had_place, head) = (had_started || earlier.is_some(), within(SETUP_TIMEOUT, server.head(conn)).await?);
+    let resumed = earlier.filter(|earlier| context.may_resume.swap(false, SeqCst) && server.continues(&earlier.server));
+    let replays_until = resumed.as_ref().map(|_| head.clone());
+    // MariaDB's head is behind a commit that has been delivered and is not visible yet.
+    let at = resumed.filter(|earlier| earlier.position <= head).unwrap_or(Bookmark {
+        server: server.clone(),
+        position: head,
+        file_begun: None,
+    });
     // The stream will not show commits before the position, but new queries may not see all of them yet.
     let mut prepared = Vec::new();
     if server.mariadb {
@@ -90,14 +117,15 @@ async fn begin_at_head(context: &Context, conn: &mut Conn, server: Arc<Server>) 
     } else {
         sleep(context.options.visibility_delay).await;
     }
-    context.progress.restart(position.clone(), prepared);
+    context.progress.restart(at.position.clone(), prepared);
     let decoder = Decoder::new(context.load_schema(conn, &server).await?);
-    if had_started {
+    if had_place && replays_until.is_none() {
         context
             .progress
             .deliver(vec![Change::Everything { why: Widening::POSITION_LOST }], Proof::Given(Instant::now()));
     }
-    Ok(Checkpoint { server, schema_includes: position.clone(), position, file_begun: None, decoder })
+    *context.bookmark.lock() = Some(at.clone());
+    Ok(Checkpoint { schema_includes: at.position.clone(), at, decoder, replays_until })
 }
 
 /// Waits until MySQL has finished the transactions that have a GTID now. A commit that waits for a semi-sync replica
@@ -146,7 +174,7 @@ async fn read(
     checkpoint: &mut Checkpoint,
     verified: oneshot::Sender<()>,
 ) -> Result<Infallible, Error> {
-    let mut position = checkpoint.position.clone();
+    let mut position = checkpoint.at.position.clone();
     let mut verified = Some(verified);
     let mut after_payload = false;
     loop {
@@ -161,13 +189,13 @@ async fn read(
             kind::ROTATE => {
                 let next = Position::new(&String::from_utf8_lossy(body.get(8..).unwrap_or_default()), 4)?;
                 if next.file != position.file {
-                    (position, checkpoint.file_begun) = (next, None);
-                    checkpoint.position.clone_from(&position);
+                    (position, checkpoint.at.file_begun) = (next, None);
+                    checkpoint.at.position.clone_from(&position);
                 }
                 continue;
             }
             kind::FORMAT_DESCRIPTION => {
-                if checkpoint.file_begun.replace(header.timestamp()).is_some_and(|was| was != header.timestamp()) {
+                if checkpoint.at.file_begun.replace(header.timestamp()).is_some_and(|was| was != header.timestamp()) {
                     return Err(Error::PositionLost("it was reset".into()));
                 }
                 // Only the first file of a run has a creation time. This tells apart two runs that began in one second.
@@ -186,7 +214,8 @@ async fn read(
             deliver(context, checkpoint, commit, &position).await?;
         }
         if checkpoint.decoder.is_between_transactions() {
-            checkpoint.position.clone_from(&position);
+            checkpoint.at.position.clone_from(&position);
+            *context.bookmark.lock() = Some(checkpoint.at.clone());
             context.progress.reach(&position);
         }
     }
@@ -195,17 +224,20 @@ async fn read(
 /// Passes on the changes of a transaction that ends at `end`, with what will prove them visible.
 async fn deliver(context: &Context, checkpoint: &mut Checkpoint, commit: Commit, end: &Position) -> Result<(), Error> {
     let Commit { mut changes, gtid, xa, alters_schema } = commit;
-    let proof = match (gtid, xa, checkpoint.server.mariadb) {
+    let proof = match (gtid, xa, checkpoint.at.server.mariadb) {
         (Some(gtid), ..) => Proof::Executed(gtid),
         (None, Some(id), true) => Proof::Unprepared(id),
         (None, None, true) => Proof::Snapshot(end.clone()),
         (None, _, false) => Proof::Given(Instant::now() + context.options.visibility_delay),
     };
+    if alters_schema && checkpoint.replays_until.as_ref().is_some_and(|until| end <= until) {
+        changes = vec![Change::Everything { why: Widening::DDL }];
+    }
     // The reload comes first, so that the fills which follow the changes use the new catalog.
     if alters_schema && *end > checkpoint.schema_includes {
         let mut conn = context.connector.connect().await?;
-        let includes = await_ddl(context, &mut conn, &checkpoint.server, &proof).await?;
-        let schema = context.load_schema(&mut conn, &checkpoint.server).await?;
+        let includes = await_ddl(context, &mut conn, &checkpoint.at.server, &proof).await?;
+        let schema = context.load_schema(&mut conn, &checkpoint.at.server).await?;
         let _ = conn.disconnect().await;
         checkpoint.decoder.replace_schema(schema, &mut changes);
         checkpoint.schema_includes = includes.unwrap_or_else(|| end.clone());
@@ -249,12 +281,12 @@ mod tests {
     #[tokio::test]
     async fn the_stream_shows_a_restart_that_the_start_time_does_not() {
         let db = testkit::Database::start();
-        let context = Context::new(Options::new(db.create_database("app")), Arc::new(drop)).unwrap();
+        let context = Context::new(Options::new(db.create_database("app")), Arc::new(drop), None).unwrap();
         let mut checkpoint = None;
         open(&context, &mut checkpoint).await.unwrap();
         db.restart();
         let new_run = Server::load(&mut context.connector.connect().await.unwrap()).await.unwrap();
-        checkpoint.as_mut().unwrap().server = Arc::new(new_run);
+        checkpoint.as_mut().unwrap().at.server = Arc::new(new_run);
         let error = within(SETUP_TIMEOUT, tail(&context, &mut checkpoint)).await.unwrap_err();
         assert!(error.to_string().contains("restarted"), "{error}");
     }

@@ -11,7 +11,7 @@ use tokio::sync::oneshot;
 
 use crate::context::Context;
 use crate::error::Error;
-use crate::stream;
+use crate::stream::{self, Checkpoint};
 
 /// The pauses between attempts. With the jitter, which adds up to as much again, they rise from 50 ms to 2 s.
 const BACKOFF: ExponentialBuilder = ExponentialBuilder::new()
@@ -33,7 +33,12 @@ pub async fn run(context: Arc<Context>, failed: oneshot::Sender<Error>) {
                 Error::PositionLost("an event could not be handled".into())
             }
         };
+        let lost_bookmark =
+            |checkpoint: &mut Checkpoint| checkpoint.is_from_bookmark() && matches!(error, Error::PositionLost(_));
         if !context.progress.has_started() {
+            if checkpoint.take_if(lost_bookmark).is_some() {
+                continue;
+            }
             let _ = failed.send(error);
             return;
         }

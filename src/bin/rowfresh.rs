@@ -2,15 +2,15 @@
 
 use std::{io::IsTerminal, process::ExitCode};
 
+use anyhow::Context;
 use clap::{CommandFactory, Parser, Subcommand};
 use rowfresh::{
     Explain, Purge,
     config::{Flags, LogFormat},
-    server::Server,
     simulate::{self, mine},
     warm,
 };
-use tokio::signal::unix::{SignalKind, signal};
+
 use tracing_subscriber::EnvFilter;
 
 #[global_allocator]
@@ -26,7 +26,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Cache an application's pages, and drop each when its data changes. SIGHUP reloads the config and the mapping
+    /// Cache an application's pages, and drop each when its data changes. SIGHUP reloads, and SIGUSR2 upgrades
     Serve(Box<Flags>),
     /// Relay the application's database connections, and tell the caches that attach which rows each page read
     Tap(rowfresh::TapFlags),
@@ -46,6 +46,8 @@ enum Command {
     Simulate(simulate::Arguments),
     /// Print a script that completes this program's arguments in a shell
     Completions { shell: clap_complete::Shell },
+    /// Write this program's man pages into a folder that exists
+    Manual { folder: std::path::PathBuf },
 }
 
 #[tokio::main]
@@ -59,7 +61,11 @@ async fn run(command: Command) -> anyhow::Result<()> {
         start_log(LogFormat::Text);
     }
     match command {
-        Command::Serve(flags) => serve(*flags).await,
+        Command::Serve(flags) => {
+            let config = flags.clone().into_config()?;
+            start_log(config.log_format);
+            rowfresh::serve::run(*flags, config).await
+        }
         Command::Tap(flags) => flags.run().await,
         Command::Doctor(flags) => rowfresh::doctor::run(flags.into_config()?).await,
         Command::Explain(explain) => explain.run().await,
@@ -68,6 +74,8 @@ async fn run(command: Command) -> anyhow::Result<()> {
         Command::Warm(arguments) => warm::run(&arguments).await,
         Command::Mine(arguments) => mine::run(&arguments),
         Command::Simulate(arguments) => simulate::run(&arguments),
+        Command::Manual { folder } => clap_mangen::generate_to(Cli::command(), &folder)
+            .with_context(|| format!("cannot write in {}", folder.display())),
         Command::Completions { shell } => {
             clap_complete::generate(shell, &mut Cli::command(), "rowfresh", &mut std::io::stdout());
             Ok(())
@@ -84,29 +92,4 @@ fn start_log(format: LogFormat) {
         LogFormat::Text => log.with_ansi(std::io::stderr().is_terminal()).init(),
         LogFormat::Json => log.json().flatten_event(true).init(),
     }
-}
-
-async fn serve(flags: Flags) -> anyhow::Result<()> {
-    let config = flags.clone().into_config()?;
-    start_log(config.log_format);
-    let mut hang_up = signal(SignalKind::hangup())?;
-    let mut server = Server::start(config).await?;
-    server.bound_memory();
-    let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
-    loop {
-        tokio::select! {
-            _ = interrupt.recv() => break,
-            _ = terminate.recv() => break,
-            error = server.failure() => {
-                server.stop().await;
-                return Err(error);
-            }
-            _ = hang_up.recv() => {}
-        }
-        if let Err(error) = async { server.reload(flags.clone().into_config()?).await }.await {
-            tracing::error!("not reloaded, so the old settings stay: {error:#}");
-        }
-    }
-    server.stop().await;
-    Ok(())
 }

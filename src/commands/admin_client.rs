@@ -62,6 +62,14 @@ impl Purge {
     }
 }
 
+/// The routes that the server with this config has found out of date. `None` if no such server answers.
+pub(super) async fn outdated_routes(config: &Config) -> Option<Vec<String>> {
+    let port = Port { admin: config.admin.clone(), admin_token_file: config.admin_token_file.clone(), config: None };
+    let mut status: serde_json::Value =
+        serde_json::from_str(&port.ask(Method::GET, "status", |request| request).await.ok()?).ok()?;
+    serde_json::from_value(status.get_mut("outdated_routes")?.take()).ok()
+}
+
 impl Port {
     async fn ask(
         self,

@@ -6,11 +6,13 @@ use anyhow::{Context, ensure};
 use invalidator::Invalidator;
 use mapping::{Catalog, Change, Mapping, SchemaDrift, Widening};
 
+use super::admin_client::outdated_routes;
 use crate::{
     access_log::AccessLog,
     config::Config,
-    edges::{admin, listen},
+    edges::{admin, listen::Ports},
     front::Front,
+    state::StateDir,
     workers::prefetcher,
 };
 
@@ -39,7 +41,13 @@ pub async fn run(config: Config) -> anyhow::Result<()> {
         let database = database(&config).await;
         let catalog = database.as_ref().ok().map(|(catalog, _)| catalog.clone());
         report("database", database.map(|(_, advice)| advice));
-        report("mapping", mapping(&config, catalog.as_deref()));
+        let outdated = outdated_routes(&config).await.into_iter().flatten();
+        let outdated = outdated
+            .map(|route| format!("the pages of {route} are no longer those that were probed; run `prober map` again"));
+        report(
+            "mapping",
+            mapping(&config, catalog.as_deref()).map(|warnings| warnings.into_iter().chain(outdated).collect()),
+        );
     }
     ensure!(failures == 0, "{failures} of the checks failed");
     Ok(())
@@ -56,7 +64,7 @@ async fn settings(config: &Config) -> anyhow::Result<Vec<String>> {
         ("--tap", config.tap.as_deref()),
     ];
     for (setting, address) in addresses.into_iter().filter_map(|(setting, address)| Some((setting, address?))) {
-        match listen::bind(setting, address).await {
+        match Ports::default().bind(setting, address).await {
             Err(error) if error.is_in_use() => {
                 warnings.push(format!("{address} is in use, perhaps by a running rowfresh"))
             }
@@ -67,9 +75,10 @@ async fn settings(config: &Config) -> anyhow::Result<Vec<String>> {
         warnings.push("`serve` will need --listen too".into());
     }
     config.check_pairs()?;
+    config.state_dir.as_deref().map(StateDir::open).transpose()?;
     config.front.as_ref().map(Front::new).transpose()?;
     config.access_log.as_deref().map(AccessLog::open).transpose()?;
-    prefetcher::new(&config.prefetch, config.patterns()?.as_ref())?;
+    prefetcher::new(&config.prefetch, config.patterns()?.as_ref(), Default::default())?;
     Ok(warnings)
 }
 

@@ -2,6 +2,8 @@
 
 pub mod admin_client;
 pub mod doctor;
+pub mod serve;
+mod signals;
 pub mod tail;
 pub mod tap;
 pub mod warm;

@@ -45,6 +45,9 @@ pub struct Flags {
     /// The control socket of a `rowfresh tap` to attach to, which keeps the application's connections through a restart
     #[arg(long, value_name = "SOCKET", conflicts_with = "tap")]
     tap_control: Option<PathBuf>,
+    /// A folder in which a clean stop saves the shared pages, so that the next start has them
+    #[arg(long, value_name = "DIR")]
+    state_dir: Option<PathBuf>,
     /// The memory for stored pages [default: 256MiB]
     #[arg(long, value_name = "BYTES")]
     size: Option<ByteSize>,
@@ -78,6 +81,7 @@ impl Flags {
             shadow: self.shadow || file.shadow,
             access_log: self.access_log.or(file.access_log),
             log_format: self.log_format.unwrap_or(file.log_format),
+            state_dir: self.state_dir.or(file.state_dir),
             size: self.size.unwrap_or(file.size),
             lifetime: self.lifetime.unwrap_or(file.lifetime),
             max_lag: self.max_lag.unwrap_or(file.max_lag),

@@ -79,6 +79,8 @@ pub struct Config {
     pub tap_tls: TapTls,
     /// The budget of the tap's checks.
     pub checks: crate::tap::Settings,
+    /// The folder in which a clean stop saves the shared pages, for the next start.
+    pub state_dir: Option<PathBuf>,
     /// The memory for stored pages.
     pub size: ByteSize,
     /// The largest body that is stored.
@@ -189,6 +191,7 @@ impl Default for Config {
             tap_control: None,
             tap_tls: TapTls::default(),
             checks: crate::tap::Settings::default(),
+            state_dir: None,
             size: ByteSize::mib(256),
             max_page_size: ByteSize::mib(8),
             lifetime: Duration::from_secs(3600),
@@ -239,6 +242,7 @@ impl Config {
             front,
             eviction,
             tap_control,
+            state_dir,
             tap_tls: TapTls { certificate, key, .. },
             ..
         } = &mut config;
@@ -250,6 +254,7 @@ impl Config {
             admin_token_file,
             access_log,
             tap_control,
+            state_dir,
             certificate,
             key,
         ];

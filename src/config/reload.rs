@@ -15,7 +15,7 @@ impl Config {
             )*};
         }
         keep!(listen, admin, size, eviction, prefetch, front, audit_interval, log_format);
-        keep!(tap, tap_control, tap_tls, checks);
+        keep!(tap, tap_control, tap_tls, checks, state_dir);
         keep!(database, database_file, database_ca, max_lag, settle, visibility_delay, server_id, schemas);
         keep!(limits.variants, limits.connections, limits.fills, serve_dropped_on_error);
         let address = |config: &Self| config.tls.as_ref().map(|tls| tls.listen.clone());
@@ -27,11 +27,17 @@ impl Config {
 
     /// Whether pages stored under one config are good under the other, given the same mapping.
     pub fn stores_like(&self, other: &Self) -> bool {
-        macro_rules! same {
-            ($($key:ident),*) => { $(self.$key == other.$key)&&* };
+        self.page_settings() == other.page_settings()
+    }
+
+    /// The settings that a stored page holds under, as a text.
+    pub(crate) fn page_settings(&self) -> String {
+        macro_rules! list {
+            ($($key:ident),*) => { [$(format!("{:?}", self.$key)),*].join("\n") };
         }
-        same!(origin, lifetime, personal_lifetime, heuristic_lifetime, stale_while_revalidate, stale_if_error)
-            && same!(route, ignore, ignored_cookies, ignored_parameters, ordinary_headers, trusted_proxies, compress)
-            && same!(more_ignored_cookies, more_ignored_parameters, strict, hosts, vary)
+        let times = list!(lifetime, personal_lifetime, heuristic_lifetime, stale_while_revalidate, stale_if_error);
+        let names = list!(ignored_cookies, ignored_parameters, more_ignored_cookies, more_ignored_parameters);
+        let keys = list!(ordinary_headers, trusted_proxies, strict, hosts, vary);
+        [times, names, keys, list!(origin, route, ignore, compress, schemas)].join("\n")
     }
 }

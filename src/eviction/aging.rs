@@ -26,6 +26,11 @@ impl<V> Aging<V> {
         self.values.peek(&key)
     }
 
+    /// The same, to change it.
+    pub fn get_mut(&mut self, key: u64) -> Option<&mut V> {
+        self.values.peek_mut(&key)
+    }
+
     /// Takes the key's value out.
     pub fn remove(&mut self, key: u64) -> Option<V> {
         self.values.pop(&key)

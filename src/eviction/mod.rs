@@ -76,6 +76,11 @@ pub trait Policy: Send {
     fn step(&mut self, _step: Step, _now: Duration) {}
     /// Starts from transitions mined earlier.
     fn seed(&mut self, _graph: &graph::Graph) {}
+    /// The transitions that it has counted, for [`Self::seed`] in a later run.
+    fn graph(&self) -> Option<&graph::Graph> {
+        None
+    }
+
     /// A rule expects a request for a page. Returns whether that page would make the cut in a full store.
     fn hint(&mut self, _hint: &Hint, _now: Duration) -> bool {
         true

@@ -73,6 +73,10 @@ impl Policy for Patterned {
         self.forecast.step(step, now);
     }
 
+    fn graph(&self) -> Option<&Graph> {
+        Some(self.forecast.transitions.graph())
+    }
+
     fn seed(&mut self, graph: &Graph) {
         self.forecast.transitions.seed(graph);
     }

@@ -114,6 +114,7 @@ async fn store(
         cost,
         hits: AtomicU32::new(0),
         slot: OnceLock::new(),
+        withdrawn: OnceLock::new(),
         key: order.key.detached(),
         sessions: order.sessions,
     });

@@ -152,11 +152,16 @@ impl Filler {
             Some(Reason::Route)
         } else if self.audits.has_suspended(setup.generation, id) {
             Some(Reason::Suspended)
-        } else if !self.freshness.is_current(Instant::now()) {
+        } else if !self.can_store() {
             Some(Reason::Binlog)
         } else {
             None
         }
+    }
+
+    /// Whether mapped pages are being stored at all.
+    pub fn can_store(&self) -> bool {
+        self.freshness.is_current(Instant::now())
     }
 
     /// Why the last fill of this key was not stored, if that was lately.

@@ -12,7 +12,7 @@ use crate::{
         nonces::replaced,
     },
     setup::Setup,
-    site::{HostStanding, Site},
+    site::{HostStanding, Sign, Site},
     store::{Cause, Selector},
 };
 
@@ -24,6 +24,8 @@ pub enum Scope {
     Variant,
     /// It was selected by a value that the prober never sent, and may read anything.
     UnprobedVariant,
+    /// It lacks too much of its route's frame to be made by the template that was probed.
+    Unfamiliar,
     /// It is on another host, and may be another site's.
     UnmappedHost,
 }
@@ -56,19 +58,33 @@ pub async fn of(filler: &Filler, setup: &Setup, order: &Order, draft: &mut Draft
     } else if !order.probed || !draft.terms.vary.iter().all(is_plain) {
         Scope::UnprobedVariant
     } else if order.is_personal() || order.key.forwarding.iter().any(|(name, _)| !forwarded::is_claim(name)) {
-        Scope::Variant
-    } else {
+        // A variant has no frame of its own to be recognised by.
+        if site.lessons(route).drift.lacks(Sign::Frame) { Scope::UnprobedVariant } else { Scope::Variant }
+    } else if is_familiar(filler, site, route, draft) {
         Scope::Plain
+    } else {
+        Scope::Unfamiliar
     }
+}
+
+/// Whether a plain page is made by the template that was probed, as far as its route's frame can tell.
+fn is_familiar(filler: &Filler, site: &Site, route: RouteId, draft: &Draft) -> bool {
+    let Some(frame) = site.route(route).frame.as_ref().filter(|_| is_page(draft)) else { return true };
+    let is_familiar = frame.is_recognised_in(&draft.body);
+    filler.watcher.note(site, route, Sign::Frame, is_familiar);
+    is_familiar
+}
+
+/// A route such as `/{slug}` also matches `/logo.png`.
+fn is_page(draft: &Draft) -> bool {
+    draft.status == StatusCode::OK && !is_asset(&draft.headers)
 }
 
 /// What the draft lacks of its route's frame.
 pub fn misfit(site: &Site, order: &Order, draft: &Draft, scope: Scope) -> Option<Misfit> {
-    // A route such as `/{slug}` also matches `/logo.png`.
-    let is_page = draft.status == StatusCode::OK && !is_asset(&draft.headers);
-    let frame = site.route(order.route_id()?).frame.as_ref().filter(|_| is_page)?;
+    let frame = site.route(order.route_id()?).frame.as_ref().filter(|_| is_page(draft))?;
     match scope {
-        Scope::Plain => frame.misfit(&media_type(&draft.headers), &draft.body),
+        Scope::Plain | Scope::Unfamiliar => frame.misfit(&media_type(&draft.headers), &draft.body),
         _ => frame.misfit_of_variant(&media_type(&draft.headers), &draft.body, scope != Scope::UnmappedHost),
     }
 }

@@ -96,10 +96,8 @@ impl Head<'_> {
             stated => stated.map_or(backstop, |stated| stated.saturating_sub(self.age()).min(backstop)),
         };
         let verified = is_page && !personal && route.anonymous == Anonymous::Verified;
-        // PHP sends these with every session, whatever the page holds.
         let has_sessions = if personal { setup.site.mapping.strangers.is_some() } else { route.blank_session };
-        let is_phps_default =
-            is_page && has_sessions && has("no-store") && has("no-cache") && has("must-revalidate") && !has("private");
+        let is_phps_default = is_page && has_sessions && self.directives.is_phps_default();
         let fresh = if verified || is_phps_default { backstop } else { obedient };
         if (has("no-store") && !is_phps_default) || fresh.is_zero() {
             return Err(Reason::CacheControl);

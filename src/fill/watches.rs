@@ -7,9 +7,10 @@ use mapping::{Dependency, Mapping, Name, Route, Via, Watch};
 
 use crate::{
     database::Lookups,
+    eviction::RouteId,
     freshness::Freshness,
     origin::{Company, Origin},
-    site::{Matched, Site},
+    site::{Matched, Sign, Site},
     store::{Cause, Checks, Selector, Store, watch_size},
     tap::{Mapped, Recording, Render, Tap},
 };
@@ -53,30 +54,49 @@ impl Watcher {
         Watching { route, personal, recording }
     }
 
+    /// Notes whether a fill was as the prober saw its route. The pages of a route that has gone out of date go too.
+    pub(super) fn note(&self, site: &Site, id: RouteId, sign: Sign, is_familiar: bool) {
+        if site.lessons(id).drift.note(sign, is_familiar) {
+            let what = match sign {
+                Sign::Frame => "have lost the frame",
+                Sign::Statements => "make other queries than those",
+            };
+            tracing::warn!(
+                route = site.route(id).route.as_str(),
+                "this route's pages {what} that the prober saw, so more writes drop them; if a theme, a plugin or the \
+                 code has changed, run `prober map` again"
+            );
+            self.store.purge(Selector::Route(id), &Cause::Audit);
+        }
+    }
+
     /// Call once the response has ended.
     pub(super) async fn finish(&self, watching: Watching, site: &Site, status: StatusCode, probed: bool) -> Watched {
         let Watching { route: Matched { id, mut parameters }, personal, recording } = watching;
         let mapping = &site.mapping;
-        let route = match status {
-            StatusCode::OK if probed => Cow::Borrowed(site.route(id)),
-            _ => Cow::Owned(on_every_table(site.route(id), mapping)),
-        };
+        let (probed, is_doubted) = (probed && status == StatusCode::OK, site.lessons(id).drift.lacks(Sign::Statements));
+        let mut route =
+            if probed { Cow::Borrowed(site.route(id)) } else { Cow::Owned(on_every_table(site.route(id), mapping)) };
         let mut outdated = false;
         if let (Some((recording, company)), Some(tap), Some(invalidator)) =
             (recording, &self.tap, self.freshness.invalidator())
         {
             let mapped = Mapped { mapping, route: &route, personal, parameters: &parameters };
-            let render = Render { alone: company.is_alone(), ok: status == StatusCode::OK };
+            let render = Render { alone: company.is_alone(), ok: status == StatusCode::OK, is_doubted };
             let found = tap.dependencies(recording, invalidator, &mapped, render).await;
             if found.distrust {
                 let dropped = self.store.purge(Selector::All, &Cause::Audit);
                 tracing::warn!(dropped, "an application server bypasses the tap, so no stored page can be trusted");
             }
             tap.count_watch_bytes(found.checks.size() + found.watches.iter().map(watch_size).sum::<usize>());
+            found.is_familiar.into_iter().for_each(|is_familiar| self.note(site, id, Sign::Statements, is_familiar));
             outdated = found.outdated;
             if found.narrowed {
                 return Watched { watches: found.watches, checks: found.checks, outdated };
             }
+        }
+        if is_doubted {
+            route = Cow::Owned(on_every_table(site.route(id), mapping));
         }
         // The ticket is still held, so a write that makes this id differ from the one that was rendered refuses the page.
         let mut basis = None;
@@ -98,5 +118,5 @@ fn on_every_table(route: &Route, mapping: &Mapping) -> Route {
     let whole = |table: &Name| Dependency { watch: Watch::table(table.clone()), via: Via::Query };
     let unqueried = route.depends.iter().filter(|dependency| dependency.via != Via::Query).cloned();
     let depends = unqueried.chain(mapping.tables.keys().map(whole)).collect();
-    Route { depends, unused: Vec::new(), lookup: None, ..route.clone() }
+    Route { depends, unused: Vec::new(), reads: Default::default(), lookup: None, ..route.clone() }
 }

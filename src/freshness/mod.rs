@@ -8,7 +8,8 @@ use std::{
     time::{Duration, Instant},
 };
 
-use invalidator::{Invalidator, Sink};
+use invalidator::{Bookmark, Invalidator, Sink};
+use tokio::sync::oneshot;
 
 pub use self::stream::Report;
 use self::stream::Stream;
@@ -18,24 +19,36 @@ use crate::{setup::CurrentSetup, store::Store};
 pub struct Freshness {
     stream: Arc<Stream>,
     invalidator: Option<Invalidator>,
+    /// The thread that reads the binlog ends when this is dropped.
+    _thread: Option<oneshot::Sender<()>>,
 }
 
 impl Freshness {
     /// Starts to read the binlog, and to drop from the store the pages that its changes match. `through` may put
-    /// another listener in front.
+    /// another listener in front. `bookmark` is the place up to which the store's pages are known to be fresh.
     pub async fn start(
         database: Option<invalidator::Options>,
+        bookmark: Option<Bookmark>,
         setup: Arc<CurrentSetup>,
         store: Arc<Store>,
         through: impl FnOnce(Arc<dyn Sink>) -> Arc<dyn Sink>,
     ) -> anyhow::Result<Self> {
         let max_lag = database.as_ref().map_or(Duration::ZERO, |options| options.max_lag);
-        let stream = Arc::new(Stream::new(setup, store, max_lag));
-        let invalidator = match database {
-            Some(options) => Some(Invalidator::start(options, through(stream.clone())).await?),
-            None => None,
-        };
-        Ok(Self { stream, invalidator })
+        let stream = Arc::new(Stream::new(setup, store, max_lag, bookmark.is_some()));
+        let Some(options) = database else { return Ok(Self { stream, invalidator: None, _thread: None }) };
+        // A large transaction takes a while to decode and to apply, and no hit may wait for that.
+        let (runtime, (thread, ended)) =
+            (tokio::runtime::Builder::new_current_thread().enable_all().build()?, oneshot::channel());
+        let starting = runtime.spawn(Invalidator::resume(options, through(stream.clone()), bookmark));
+        std::thread::Builder::new().name("binlog".into()).spawn(move || runtime.block_on(ended))?;
+        Ok(Self { stream, invalidator: Some(starting.await??), _thread: Some(thread) })
+    }
+
+    /// A place before which every write has dropped its pages.
+    pub fn bookmark(&self) -> Option<Bookmark> {
+        let bookmark = self.invalidator.as_ref()?.bookmark();
+        self.stream.release();
+        bookmark
     }
 
     pub fn invalidator(&self) -> Option<&Invalidator> {

@@ -9,7 +9,7 @@ use std::{
     time::{Duration, Instant},
 };
 
-use mapping::Change;
+use mapping::{Change, Widening};
 use parking_lot::Mutex;
 
 use super::renewal::Renewals;
@@ -32,6 +32,8 @@ pub struct Stream {
     changes: AtomicU64,
     widenings: Mutex<BTreeMap<&'static str, u64>>,
     batches: Mutex<Batches>,
+    /// Whether it is catching up for the pages of an earlier run.
+    is_replaying: AtomicBool,
 }
 
 /// The latest batches, and the deletions that are held back.
@@ -53,7 +55,7 @@ pub struct Report {
 }
 
 impl Stream {
-    pub fn new(setup: Arc<CurrentSetup>, store: Arc<Store>, max_lag: Duration) -> Self {
+    pub fn new(setup: Arc<CurrentSetup>, store: Arc<Store>, max_lag: Duration, is_replaying: bool) -> Self {
         Self {
             setup,
             store,
@@ -65,6 +67,7 @@ impl Stream {
             changes: AtomicU64::new(0),
             widenings: Mutex::default(),
             batches: Mutex::default(),
+            is_replaying: is_replaying.into(),
         }
     }
 
@@ -114,12 +117,16 @@ impl invalidator::Sink for Stream {
         let batches = &mut *self.batches.lock();
         batches.latest = batch;
         changes.retain(|change| !site.ignores(change) && !batches.renewals.absorb(change, &site.mapping.renewed));
+        changes.retain(|change| !site.mapping.inserts_memo(change));
         for change in &mut changes {
             if let Some(wider) = site.mapping.widen(change) {
                 *change = wider;
             }
             if let Some(why) = change.widening() {
                 *self.widenings.lock().entry(why.label()).or_default() += 1;
+                if change.table().is_none() && self.is_replaying.swap(false, SeqCst) {
+                    tracing::warn!("the saved pages are not used: {}", since_saved(why));
+                }
             }
         }
         self.store.apply(batch, changes);
@@ -139,10 +146,20 @@ impl invalidator::Sink for Stream {
         }
         self.release();
         self.caught_up.fetch_max(self.nanos(at), SeqCst);
+        self.is_replaying.store(false, SeqCst);
         self.connected.store(true, SeqCst);
     }
 
     fn lost(&self) {
         self.connected.store(false, SeqCst);
+    }
+}
+
+/// Why every page that was saved has gone.
+fn since_saved(why: Widening) -> String {
+    match why {
+        Widening::POSITION_LOST => "the database has restarted, or no longer has that part of its binlog".into(),
+        Widening::DDL => "the schema has changed".into(),
+        other => format!("a write may have changed anything ({other})"),
     }
 }

@@ -22,7 +22,7 @@ pub struct Peer {
 }
 
 /// Addresses and networks, such as `["10.0.0.0/8", "::1"]`.
-#[derive(Clone, Default, PartialEq, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Deserialize)]
 #[serde(try_from = "Vec<String>")]
 pub struct Networks(Vec<IpNet>);
 

@@ -4,6 +4,8 @@
 #![warn(missing_docs)]
 
 mod cycle;
+pub(crate) mod demand;
+pub(crate) mod pace;
 pub mod patterns;
 mod rules;
 
@@ -21,6 +23,8 @@ pub struct Settings {
     pub rules: bool,
     /// Render a popular page again when a write drops it.
     pub after_write: bool,
+    /// After a write, a purge or a restart, render the missing pages in the order in which visitors will want them.
+    pub refill: bool,
     /// The least share of a page's requests that another must have followed, to be fetched.
     pub confidence: f64,
     /// The most prefetches in a second. They are made one at a time.
@@ -32,7 +36,7 @@ pub struct Settings {
 impl Default for Settings {
     fn default() -> Self {
         let [per_second, busy] = [10, 2].map(|limit| NonZeroU32::new(limit).expect("not zero"));
-        Self { rules: false, after_write: false, confidence: 0.2, per_second, busy }
+        Self { rules: false, after_write: false, refill: false, confidence: 0.2, per_second, busy }
     }
 }
 

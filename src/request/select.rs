@@ -2,7 +2,10 @@
 //! keeps the request from sharing a page.
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
-use mapping::{Session, variation::Input};
+use mapping::{
+    Session,
+    variation::{Input, Variation},
+};
 
 use super::Request;
 use crate::{
@@ -39,7 +42,9 @@ pub fn select(site: &Site, request: &mut Request) -> Selection {
 
     let mut jar = Vec::new();
     for variation in &site.route(route).varies {
-        let choice = variation.choose(value_of(&request.head.headers, &variation.input).as_deref());
+        let sent = value_of(&request.head.headers, &variation.input);
+        let listed = sent.as_deref().and_then(|sent| referring_route(site, request, variation, sent));
+        let choice = variation.choose(listed.or(sent.as_deref()));
         request.selected.unprobed |= !choice.probed;
         if choice.value.as_deref() != variation.input.plain() {
             add_to_key(request, &mut jar, &variation.input, choice.value);
@@ -64,6 +69,15 @@ pub fn select(site: &Site, request: &mut Request) -> Selection {
     request.key.forwarding.extend(jar.map(|jar| (header::COOKIE, jar)));
     request.key.forwarding.sort_by(|a, b| a.0.as_str().cmp(b.0.as_str()));
     conclude(site, route, request, on_trial)
+}
+
+/// The route of the page that the visitor comes from, if this is a variation by `Referer` that lists it.
+fn referring_route<'a>(site: &'a Site, request: &Request, variation: &Variation, sent: &str) -> Option<&'a str> {
+    let (_, rest) = sent.split_once("://").filter(|_| variation.input.is_referrer())?;
+    let (host, target) = rest.split_at(rest.find('/')?);
+    let is_own = host.as_bytes().eq_ignore_ascii_case(request.key.host.as_ref()?.as_bytes());
+    let route = site.route(site.find(&site.key_target(target)).filter(|_| is_own)?.id).route.as_str();
+    variation.groups.iter().flatten().any(|class| class == route).then_some(route)
 }
 
 /// `undecided` has the extras that are neither idle nor keyed, each with whether a trial could decide it.

@@ -2,6 +2,7 @@
 
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 
 use crate::eviction::RouteId;
 
@@ -26,6 +27,14 @@ struct Seen {
     warned: HashSet<String>,
 }
 
+/// What was found of hosts, as a later run takes it over.
+#[derive(Serialize, Deserialize)]
+pub struct SavedHosts {
+    first: Option<String>,
+    aliases: Vec<(u32, Vec<String>)>,
+    ambiguous: bool,
+}
+
 pub enum HostStanding {
     Mapped,
     Unmapped,
@@ -36,6 +45,18 @@ pub enum HostStanding {
 impl Hosts {
     pub fn new<'a>(named: impl IntoIterator<Item = &'a String>) -> Self {
         Self { named: named.into_iter().map(|host| host.to_lowercase()).collect(), seen: Mutex::default() }
+    }
+
+    pub fn saved(&self) -> SavedHosts {
+        let seen = self.seen.lock();
+        let aliases = seen.aliases.iter().map(|(route, hosts)| (route.0, hosts.clone())).collect();
+        SavedHosts { first: seen.first.clone(), aliases, ambiguous: seen.ambiguous }
+    }
+
+    pub fn recall(&mut self, SavedHosts { first, aliases, ambiguous }: SavedHosts) {
+        let alias_count = aliases.iter().map(|(_, hosts)| hosts.len()).sum();
+        let aliases = aliases.into_iter().map(|(route, hosts)| (RouteId(route), hosts)).collect();
+        *self.seen.get_mut() = Seen { first, aliases, alias_count, ambiguous, warned: HashSet::default() };
     }
 
     /// For a host that has just given a page of this route.

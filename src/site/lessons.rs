@@ -4,8 +4,12 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use http::HeaderName;
 use parking_lot::RwLock;
+use serde::{Deserialize, Serialize};
 
-use super::trials::{Extra, Part};
+use super::{
+    drift::Drift,
+    trials::{Extra, Part},
+};
 
 /// The most names of each kind that a route remembers.
 const MOST_NAMES: usize = 32;
@@ -21,9 +25,42 @@ pub struct Lessons {
     pub shows_clock: AtomicBool,
     /// A page changed while its `ETag` stayed the same.
     pub has_fixed_etag: AtomicBool,
+    /// Whether the application still is the one that was probed.
+    pub drift: Drift,
+}
+
+/// A route's lessons as a later run takes them over.
+#[derive(Serialize, Deserialize)]
+pub struct SavedLessons {
+    declared: Vec<String>,
+    reopened: Vec<(Part, String)>,
+    shows_clock: bool,
+    has_fixed_etag: bool,
+}
+
+impl From<SavedLessons> for Lessons {
+    fn from(saved: SavedLessons) -> Self {
+        Self {
+            declared: RwLock::new(saved.declared.iter().filter_map(|name| name.parse().ok()).collect()),
+            any_reopened: (!saved.reopened.is_empty()).into(),
+            reopened: RwLock::new(saved.reopened),
+            shows_clock: saved.shows_clock.into(),
+            has_fixed_etag: saved.has_fixed_etag.into(),
+            drift: Drift::default(),
+        }
+    }
 }
 
 impl Lessons {
+    pub fn saved(&self) -> SavedLessons {
+        SavedLessons {
+            declared: self.declared.read().iter().map(ToString::to_string).collect(),
+            reopened: self.reopened.read().clone(),
+            shows_clock: self.shows_clock.load(Relaxed),
+            has_fixed_etag: self.has_fixed_etag.load(Relaxed),
+        }
+    }
+
     pub fn declare(&self, name: &HeaderName) {
         if !self.is_declared(name) {
             push_new(&mut self.declared.write(), name.clone());

@@ -1,5 +1,6 @@
 //! What the server knows of the application: the mapping, with the operator's rules laid over it.
 
+mod drift;
 mod hosts;
 mod lessons;
 mod lineage;
@@ -20,13 +21,20 @@ use mapping::{
 use parking_lot::Mutex;
 
 pub use self::{
+    drift::Sign,
     hosts::HostStanding,
     lessons::Lessons,
     rules::{DependRule, IgnoreRule, RouteRule, VaryRule},
     trials::{Extra, Part, Standing},
     vocabulary::{BLANK_MARK, CookieKind},
 };
-use self::{hosts::Hosts, lineage::Lineage, trials::Trials, vocabulary::Vocabulary};
+use self::{
+    hosts::{Hosts, SavedHosts},
+    lessons::SavedLessons,
+    lineage::Lineage,
+    trials::{SavedTrials, Trials},
+    vocabulary::Vocabulary,
+};
 use crate::{
     eviction::{RouteId, Routes},
     message::{cookies::Pair, headers::list},
@@ -70,6 +78,14 @@ pub struct Site {
     lessons: Vec<Lessons>,
     /// Routes for the URLs that the mapping lacks, which eviction needs too.
     inferred: Mutex<Routes>,
+}
+
+/// What live traffic has taught of a site, for a later run with the same mapping. It holds no cookie's value.
+#[derive(serde::Serialize, serde::Deserialize)]
+pub struct Experience {
+    trials: SavedTrials,
+    lessons: Vec<SavedLessons>,
+    hosts: SavedHosts,
 }
 
 /// The route that a URL matches, with the URL's parameters.
@@ -120,6 +136,17 @@ impl Site {
             lifetimes,
             inferred,
         })
+    }
+
+    pub fn experience(&self) -> Experience {
+        let lessons = self.lessons.iter().map(Lessons::saved).collect();
+        Experience { trials: self.trials.saved(), lessons, hosts: self.hosts.saved() }
+    }
+
+    pub fn recall(&mut self, Experience { trials, lessons, hosts }: Experience) {
+        self.trials = trials.into();
+        self.lessons.iter_mut().zip(lessons).for_each(|(own, saved)| *own = saved.into());
+        self.hosts.recall(hosts);
     }
 
     pub fn find(&self, target: &str) -> Option<Matched> {
@@ -187,6 +214,12 @@ impl Site {
 
     pub fn lessons(&self, id: RouteId) -> &Lessons {
         &self.lessons[id.0 as usize]
+    }
+
+    /// The routes whose pages are no longer those that the prober saw.
+    pub fn outdated_routes(&self) -> Vec<&str> {
+        let routes = self.mapping.routes.iter().zip(&self.lessons);
+        routes.filter(|(_, lessons)| lessons.drift.is_outdated()).map(|(route, _)| route.route.as_str()).collect()
     }
 
     /// Whether the key of a route's pages accounts for a header, so that the origin's `Vary` of it can be passed over.

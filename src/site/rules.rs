@@ -7,7 +7,7 @@ use mapping::{Dependency, Filter, Pattern, Via, Watch, variation::Input};
 use serde::Deserialize;
 
 /// A route's own backstop lifetime.
-#[derive(Clone, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct RouteRule {
     /// The route, spelt as in the mapping.
@@ -30,7 +30,7 @@ pub struct DependRule {
 }
 
 /// Writes that drop no page: any to a table, or updates of only these columns, in any row or in only these.
-#[derive(Clone, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct IgnoreRule {
     /// The table that is written.
@@ -43,7 +43,7 @@ pub struct IgnoreRule {
 }
 
 /// A header or a cookie that selects the page of one route or of all, and that the prober did not find.
-#[derive(Clone, PartialEq, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct VaryRule {
     pub(super) route: Option<Pattern>,

@@ -10,9 +10,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use foldhash::{HashMap, fast::RandomState};
+use foldhash::{HashMap, fast::FixedState};
 use mapping::known::{family, sounds_like_credential};
 use parking_lot::RwLock;
+use serde::{Deserialize, Serialize};
 
 use crate::eviction::RouteId;
 
@@ -37,7 +38,7 @@ const PAGING: [&str; 14] = [
     "view",
 ];
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Part {
     Cookie,
     Header,
@@ -63,13 +64,50 @@ pub enum Standing {
     Matters,
 }
 
-#[derive(Default)]
 pub struct Trials {
     /// By a hash of the route, the part and the name's family.
     records: RwLock<HashMap<u64, Record>>,
     /// Hashes of the families of cookies that the origin has set.
     set_by_origin: RwLock<foldhash::HashSet<u64>>,
-    hasher: RandomState,
+    /// Random, and kept with the records.
+    seed: u64,
+    hasher: FixedState,
+}
+
+/// The trials as a later run takes them over.
+#[derive(Serialize, Deserialize)]
+pub struct SavedTrials {
+    seed: u64,
+    records: Vec<SavedRecord>,
+    set_by_origin: Vec<u64>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedRecord {
+    key: u64,
+    values: Vec<(u64, u8)>,
+    ids: usize,
+    has_differed: bool,
+}
+
+impl Default for Trials {
+    fn default() -> Self {
+        SavedTrials { seed: rand::random(), records: Vec::new(), set_by_origin: Vec::new() }.into()
+    }
+}
+
+impl From<SavedTrials> for Trials {
+    fn from(SavedTrials { seed, records, set_by_origin }: SavedTrials) -> Self {
+        let record = |SavedRecord { key, values, ids, has_differed }| {
+            (key, Record { values, ids, differed: has_differed.then(Instant::now), asked: AtomicBool::new(true) })
+        };
+        Self {
+            records: RwLock::new(records.into_iter().map(record).collect()),
+            set_by_origin: RwLock::new(set_by_origin.into_iter().collect()),
+            seed,
+            hasher: FixedState::with_seed(seed),
+        }
+    }
 }
 
 /// The trials of one name on one route. It holds hashes of values, and never a value.
@@ -170,6 +208,17 @@ impl Trials {
             record.values.push((value, 1));
             record.ids += usize::from(extra.value.len() > LONGEST_CHOICE);
         }
+    }
+
+    pub fn saved(&self) -> SavedTrials {
+        let saved = |(key, record): (&u64, &Record)| SavedRecord {
+            key: *key,
+            values: record.values.clone(),
+            ids: record.ids,
+            has_differed: record.differed.is_some(),
+        };
+        let records = self.records.read().iter().filter(|(_, record)| !record.is_lapsed()).map(saved).collect();
+        SavedTrials { seed: self.seed, records, set_by_origin: self.set_by_origin.read().iter().copied().collect() }
     }
 
     /// Notes that the origin sets a cookie of this name.

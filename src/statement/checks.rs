@@ -27,6 +27,15 @@ impl Checks {
         self.doubts.load(SeqCst) > 0
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.statements.is_empty()
+    }
+
+    /// The statement behind the page's watch at this place.
+    pub(crate) fn of_watch(&self, place: usize) -> Option<&Arc<Statement>> {
+        self.statements.get(place)?.as_ref()
+    }
+
     /// The bytes that they take. A statement's watches stand together, so it is counted once.
     pub fn size(&self) -> usize {
         let mut statements: Vec<_> = self.statements.iter().flatten().collect();
@@ -37,7 +46,7 @@ impl Checks {
 
     /// Puts the page in doubt and gives the statements to ask, if every watch that the change matches has one.
     pub(crate) fn begin_doubt(&self, watches: &[Watch], change: &Change) -> Option<Vec<Arc<Statement>>> {
-        if self.statements.is_empty() || !matches!(change, Change::Row(_)) {
+        if self.is_empty() || !matches!(change, Change::Row(_)) {
             return None;
         }
         let matched = watches.iter().zip(&self.statements).filter(|(watch, _)| watch.matches(change));

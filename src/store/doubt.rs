@@ -1,6 +1,6 @@
 //! Pages in doubt: a change matched them, and their checks will say whether it mattered. They are not served meanwhile.
 
-use std::{collections::VecDeque, sync::Arc};
+use std::{collections::VecDeque, sync::Arc, time::Instant};
 
 use mapping::Change;
 
@@ -26,8 +26,11 @@ pub struct Doubts {
 }
 
 impl Doubts {
-    /// False if the page has no checks for this change.
+    /// False if the page has no checks for this change, or has expired and is not worth one.
     pub fn open(&mut self, page: &Arc<Page>, batch: u64, change: &Change, cause: &Cause) -> bool {
+        if page.checks.is_empty() || !page.is_fresh(Instant::now()) {
+            return false;
+        }
         let Some(checks) = page.checks.begin_doubt(&page.watches, change) else { return false };
         self.waiting.push_back(Doubt { cause: cause.clone(), batch, page: page.clone(), checks });
         true

@@ -20,7 +20,7 @@ const OVERHEAD: usize = 320;
 /// Something that ends pages.
 pub enum Event {
     /// A numbered batch from the binlog, which may not be visible to queries yet.
-    Batch(u64, Vec<Change>),
+    Batch(u64, Arc<[Change]>),
     Purge(Selector),
 }
 
@@ -132,7 +132,7 @@ fn a_few_wide_rows_end_a_slow_fills_history_as_many_narrow_ones_do() {
     let (mut history, page) = (History::default(), Page::new(Key::default(), crate::eviction::RouteId(0)));
     let since = history.begin();
     let overtaken_at = (1..100).find(|batch| {
-        history.push(Event::Batch(*batch, vec![wide()]));
+        history.push(Event::Batch(*batch, [wide()].into()));
         history.overtook(since, &page)
     });
     assert!(matches!(overtaken_at, Some(30..=34)), "{overtaken_at:?}");

@@ -20,6 +20,8 @@ struct Table {
     open: HashSet<Arc<Watch>>,
     /// By column and by whether 0 could equal the value, since 0 is common and has no key; then by the value's key.
     keyed: HashMap<(Name, bool), Buckets>,
+    /// How many different watches are on it.
+    watches: usize,
 }
 
 type Buckets = HashMap<u64, HashSet<Arc<Watch>>>;
@@ -44,6 +46,7 @@ impl Index {
         let watch = Arc::new(watch.clone());
         self.pages.entry(watch.clone()).or_default().insert(id);
         let table = self.tables.entry(watch.table.clone()).or_default();
+        table.watches += 1;
         // Of `status = 'publish' AND slug = 'a'`, the slug soon has the emptier bucket.
         let bucket_size = |(column, keys): &(Name, Vec<u64>)| -> usize {
             keys.iter().filter_map(|key| table.keyed.get(&bucket_group(column, *key))?.get(key)).map(HashSet::len).sum()
@@ -65,12 +68,18 @@ impl Index {
         }
         let Some((watch, _)) = self.pages.remove_entry(watch) else { return };
         let Some(table) = self.tables.get_mut(&watch.table) else { return };
+        table.watches -= 1;
         table.open.remove(&watch);
         for (column, keys) in watch.rows.keys() {
             for key in keys {
                 table.keyed.entry(bucket_group(&column, key)).and_modify(|buckets| unfile(buckets, &key, &watch));
             }
         }
+    }
+
+    /// How many different watches are on a table.
+    pub fn watches_on(&self, table: &Name) -> usize {
+        self.tables.get(table).map_or(0, |table| table.watches)
     }
 
     /// The pages with a watch that matches a change to one table. A page may be named more than once.

@@ -20,6 +20,14 @@ impl Secret {
         Self(hash.finalize().into())
     }
 
+    pub(crate) fn from_bytes(bytes: [u8; 32]) -> Self {
+        Self(bytes)
+    }
+
+    pub(crate) fn to_bytes(self) -> [u8; 32] {
+        self.0
+    }
+
     pub(crate) fn as_bytes(&self) -> &[u8] {
         &self.0
     }
@@ -75,6 +83,11 @@ impl Variant {
             let mut sent = members(request, name);
             stored.iter().all(|member| sent.next().is_some_and(|other| same(member, other))) && sent.next().is_none()
         })
+    }
+
+    /// Each member that its fill sent, with its header.
+    pub(crate) fn members(&self) -> impl Iterator<Item = (&HeaderName, &[u8])> {
+        self.0.iter().flat_map(|(name, members)| members.iter().map(move |member| (name, &**member)))
     }
 
     /// The headers that it varies on.

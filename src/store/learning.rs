@@ -7,10 +7,11 @@ use parking_lot::{Mutex, MutexGuard};
 use thread_local::ThreadLocal;
 
 use super::{Cause, Page};
-use crate::eviction::{Hint, PageId, PageInfo, Policy, Removal, RouteId, Step, Transitions};
+use crate::eviction::{Hint, PageId, PageInfo, Policy, Removal, RouteId, Step, Transitions, graph::Graph};
 
 /// A thread offers its requests to the policy once it has this many, and forgets them at eight times as many.
 const BATCH: usize = 64;
+const MOST_REPLAYED: u32 = 8;
 
 /// A request, and the slot and birth of the page that it hit. The birth tells that page from a later one in the slot.
 type Seen = (Step, Option<(PageId, Instant)>);
@@ -107,9 +108,12 @@ impl Learner {
         })
     }
 
-    pub fn insert(&mut self, slot: PageId, born: Instant, info: PageInfo) {
+    /// A page that comes from an earlier run has had `hits` already, of which the policy is told a few.
+    pub fn insert(&mut self, slot: PageId, born: Instant, info: PageInfo, hits: u32) {
+        let now = self.started.elapsed();
         self.births[slot.0 as usize] = Some(born);
-        self.policy.insert(slot, info, self.started.elapsed());
+        self.policy.insert(slot, info, now);
+        (0..hits.min(MOST_REPLAYED)).for_each(|_| self.policy.hit(slot, now));
     }
 
     /// The slot whose page should go next. A write may have emptied it already.
@@ -124,6 +128,10 @@ impl Learner {
     pub fn transitions(&self) -> HashMap<(RouteId, RouteId), u64> {
         let edges = self.transitions.graph().edges();
         edges.map(|(_, from, to, count)| ((RouteId(from as u32), RouteId(to as u32)), count as u64)).collect()
+    }
+
+    pub fn graph(&self) -> Graph {
+        self.policy.graph().cloned().unwrap_or_default()
     }
 
     pub fn forget_routes(&mut self) {

@@ -12,6 +12,7 @@ mod content;
 mod doubt;
 mod drop_log;
 mod dropped;
+mod dropping;
 mod history;
 mod index;
 mod key;
@@ -34,7 +35,7 @@ use std::{
 use http::HeaderMap;
 use mapping::Change;
 use parking_lot::{Mutex, MutexGuard};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, mpsc};
 
 pub use self::{
     cause::{Cause, Write},
@@ -49,6 +50,8 @@ pub use self::{
 use self::{
     content::Mirrors,
     drop_log::DropLog,
+    dropping::Dropping,
+    history::Event,
     learning::Learning,
     state::{Pages, Removed, State},
 };
@@ -77,6 +80,9 @@ pub struct Store {
     drop_log: Mutex<DropLog>,
     listener: OnceLock<RemovalListener>,
     became_visible: Notify,
+    has_withdrawn: Notify,
+    /// Who is told of each purge.
+    purge_follower: Mutex<Option<mpsc::UnboundedSender<Selector>>>,
     mirrors: Mirrors,
     capacity: u64,
 }
@@ -121,6 +127,8 @@ impl Store {
             drop_log: Mutex::default(),
             listener: OnceLock::new(),
             became_visible: Notify::new(),
+            has_withdrawn: Notify::new(),
+            purge_follower: Mutex::default(),
             mirrors: Mirrors::new(settings.capacity),
             capacity: settings.capacity,
         })
@@ -133,17 +141,20 @@ impl Store {
 
     /// The latest variant that suits the request, fresh or not. A page in doubt is not given out.
     pub fn get(&self, key: &Key, request: &HeaderMap) -> Option<Arc<Page>> {
-        self.pages.get(key)?.iter().rfind(|page| page.variant.suits(request) && !page.checks.in_doubt()).cloned()
+        let suits = |page: &&Arc<Page>| page.variant.suits(request) && !page.checks.in_doubt() && !page.is_withdrawn();
+        self.pages.get(key)?.iter().rfind(suits).cloned()
     }
 
     /// Whether any variant of the key is stored and fresh.
     pub fn has(&self, key: &Key) -> bool {
-        self.pages.get(key).is_some_and(|variants| variants.iter().any(|page| page.is_fresh(Instant::now())))
+        let is_good = |page: &Arc<Page>| page.is_fresh(Instant::now()) && !page.is_withdrawn();
+        self.pages.get(key).is_some_and(|variants| variants.iter().any(is_good))
     }
 
     /// Whether this very page is still stored.
     pub fn holds(&self, page: &Arc<Page>) -> bool {
-        self.pages.get(&page.key).is_some_and(|variants| variants.iter().any(|other| Arc::ptr_eq(other, page)))
+        !page.is_withdrawn()
+            && self.pages.get(&page.key).is_some_and(|variants| variants.iter().any(|other| Arc::ptr_eq(other, page)))
     }
 
     /// A hash of a whole key, which holds for as long as this store lives.
@@ -174,7 +185,7 @@ impl Store {
 
     /// Stores a fill's page unless something overtook it, and evicts others until all fit.
     pub fn insert(&self, ticket: &Ticket, page: Arc<Page>) -> Result<(), Refused> {
-        let (size, digest) = (page.size(), self.digest(&page.key));
+        let (size, digest, hits) = (page.size(), self.digest(&page.key), page.hits.load(Relaxed));
         if size > self.capacity {
             return Err(Refused::TooLarge);
         }
@@ -191,15 +202,16 @@ impl Store {
         };
         learner.forget(&removed);
         // The policy hears of the new page last, so that it cannot choose that one.
-        while self.totals().bytes > self.capacity
-            && let Some(victim) = learner.evict()
-        {
+        while self.totals().bytes > self.capacity {
             let before = removed.len();
-            self.state.lock().remove([victim], &Cause::Eviction, &mut removed);
+            if !self.state.lock().free(1, &mut removed) {
+                let Some(victim) = learner.evict() else { break };
+                self.state.lock().remove([victim], &Cause::Eviction, &mut removed);
+            }
             learner.forget(&removed[before..]);
         }
         let key = if page.is_shared() { page_key(&page.key.target) } else { digest };
-        learner.insert(slot, page.born, PageInfo { key, route: page.route, size, cost: page.cost });
+        learner.insert(slot, page.born, PageInfo { key, route: page.route, size, cost: page.cost }, hits);
         drop(learner);
         self.drop_log.lock().arrived(&page, digest);
         self.announce(&removed);
@@ -208,8 +220,10 @@ impl Store {
 
     /// Drops the pages that a batch of changes matches. Until [`Self::visible`], no fill that it matches is stored.
     pub fn apply(&self, batch: u64, changes: Vec<Change>) {
-        let causes = self.drop_log.lock().list(&changes);
-        self.remove_with(|state, removed| state.apply(batch, changes, &causes, removed));
+        let (causes, changes) = (self.drop_log.lock().list(&changes), Arc::<[Change]>::from(changes));
+        let mut dropping = Dropping::begin(self.state.lock(), Event::Batch(batch, changes.clone()));
+        changes.iter().zip(&causes).for_each(|(change, cause)| dropping.change(batch, change, cause));
+        self.finish(dropping);
     }
 
     /// Says that queries now see this batch and all before it.
@@ -228,7 +242,27 @@ impl Store {
         if let Cause::Reload = cause {
             self.learning.caught_up().forget_routes();
         }
-        self.remove_with(|state, removed| state.purge(selector, cause, removed))
+        self.purge_follower.lock().take_if(|follower| follower.send(selector.clone()).is_err());
+        let mut dropping = Dropping::begin(self.state.lock(), Event::Purge(selector.clone()));
+        dropping.purge(&selector, cause);
+        self.finish(dropping)
+    }
+
+    /// Every purge from now on, for a process that is taking over from this one.
+    pub(crate) fn follow_purges(&self) -> mpsc::UnboundedReceiver<Selector> {
+        let (follower, purges) = mpsc::unbounded_channel();
+        *self.purge_follower.lock() = Some(follower);
+        purges
+    }
+
+    /// Waits until a drop has left more pages than it freed itself.
+    pub(crate) async fn until_withdrawn(&self) {
+        self.has_withdrawn.notified().await;
+    }
+
+    /// Frees the pages that drops have left. It takes a few microseconds for each.
+    pub(crate) fn free_withdrawn(&self) {
+        while self.free_some() {}
     }
 
     /// Drops the personal pages of these session cookies.
@@ -268,6 +302,23 @@ impl Store {
     /// Ends a doubt, and drops its page unless the checks say to `keep` it.
     pub fn settle(&self, doubt: &Doubt, keep: bool) {
         self.remove_with(|state, removed| state.settle(doubt, keep, removed));
+    }
+
+    /// Frees the pages of a narrow drop at once, and leaves those of a wide one. Returns how many it dropped.
+    fn finish(&self, dropping: Dropping) -> u64 {
+        let count = dropping.count;
+        drop(dropping);
+        if count > 0 && self.free_some() {
+            self.has_withdrawn.notify_one();
+        }
+        count
+    }
+
+    /// Says whether more are left.
+    fn free_some(&self) -> bool {
+        let mut is_more = false;
+        self.remove_with(|state, removed| is_more = state.free(SWEEP_BATCH, removed) && state.has_withdrawn());
+        is_more
     }
 
     /// Removes every page that `goes` chooses, a batch at a time, and says how many.
@@ -319,4 +370,36 @@ fn only_pages_with_no_hit_are_evicted_as_unused_and_the_store_fills_again() {
     assert_eq!(Vec::from_iter((0..600).filter(|at| store.holds(&pages[*at]))), [0, 100, 200, 300, 400, 500]);
     let last = Vec::from_iter((600..3000).map(insert)).pop().unwrap();
     assert!(store.holds(&last) && store.totals().bytes <= capacity);
+}
+
+#[test]
+fn a_wide_drop_ends_every_page_at_once_and_frees_them_later() {
+    use mapping::{Watch, Widening};
+
+    use crate::eviction::{self, RouteId};
+    let settings = Settings { capacity: 1 << 30, most_variants: 16, keep_dropped: Duration::ZERO };
+    let store = Store::with_settings(settings, eviction::Settings::default().policy.build(1 << 30));
+    let told = Arc::new(AtomicU64::new(0));
+    let counter = told.clone();
+    store.on_removal(move |_, cause| _ = counter.fetch_add(matches!(cause, Cause::Write(_)).into(), Relaxed));
+    let insert = |table: &str, id: usize| {
+        let watches = vec![Watch { rows: format!("id = {id}").parse().unwrap(), ..Watch::table(table.into()) }];
+        let page = Page::new(Key { target: format!("/{table}/{id}"), ..Key::default() }, RouteId(0));
+        let page = Arc::new(Page { watches, ..page });
+        store.insert(&store.begin(), page.clone()).unwrap();
+        page
+    };
+    // The index finds the pages of the first table, and a look at every page those of the second.
+    for (batch, table, count) in [(1, "few", 1000), (2, "many", 5000)] {
+        let (pages, other) = (Vec::from_iter((0..count).map(|id| insert(table, id))), insert("other", 0));
+        store.apply(batch, vec![Change::Table { table: table.into(), columns: None, why: Widening::DDL }]);
+        store.visible(batch);
+        assert!(pages.iter().all(|page| !store.holds(page) && store.get(&page.key, &HeaderMap::new()).is_none()));
+        assert!(store.totals().pages == 1 && store.totals().bytes > 500 * other.size());
+        let again = insert(table, 0);
+        store.free_withdrawn();
+        assert!(store.holds(&other) && store.holds(&again));
+        assert_eq!((store.totals().bytes, told.swap(0, Relaxed)), (other.size() + again.size(), count as u64));
+        store.forget(&again, &Cause::Purge);
+    }
 }

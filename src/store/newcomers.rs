@@ -28,18 +28,26 @@ impl Newcomers {
         self.slots[slot as usize] = self.pages;
     }
 
-    /// Follows a change, and returns a test of whether a page is older than the row that it changed.
-    pub fn follow(&mut self, change: &Change) -> impl Fn(PageId) -> bool + use<'_> {
-        let mut came = None;
-        if let Change::Row(change) = change {
-            let [old, new] = [&change.old, &change.new]
-                .map(|row| row.as_ref().map(|row| self.hasher.hash_one((&change.table, row))));
-            came = old.and_then(|old| self.rows.remove(&old));
-            if self.rows.len() >= MOST_ROWS {
-                self.rows.clear();
-            }
-            self.rows.extend(new.zip(if old.is_none() { Some(self.pages) } else { came }));
+    /// How many pages have been stored.
+    pub fn stored_so_far(&self) -> u64 {
+        self.pages
+    }
+
+    /// Whether the page in a slot is one of the first `count` that were stored.
+    pub fn is_among_first(&self, PageId(slot): PageId, count: u64) -> bool {
+        self.slots[slot as usize] <= count
+    }
+
+    /// Follows a change. If its row is new, gives the number of pages that had been stored when the row came.
+    pub fn follow(&mut self, change: &Change) -> Option<u64> {
+        let Change::Row(change) = change else { return None };
+        let [old, new] =
+            [&change.old, &change.new].map(|row| row.as_ref().map(|row| self.hasher.hash_one((&change.table, row))));
+        let came = old.and_then(|old| self.rows.remove(&old));
+        if self.rows.len() >= MOST_ROWS {
+            self.rows.clear();
         }
-        move |PageId(slot)| came.is_some_and(|came| self.slots[slot as usize] <= came)
+        self.rows.extend(new.zip(if old.is_none() { Some(self.pages) } else { came }));
+        came
     }
 }

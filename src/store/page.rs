@@ -11,7 +11,7 @@ use std::{
 use http::{HeaderMap, StatusCode};
 use mapping::Watch;
 
-use super::{Checks, Content, Key, Secret, Variant};
+use super::{Cause, Checks, Content, Key, Secret, Variant};
 use crate::{
     eviction::{PageId, RouteId},
     message::{coding::Coding, conditional::validators, nonces::Nonces},
@@ -63,6 +63,8 @@ pub struct Page {
     pub hits: AtomicU32,
     /// Its place in the store, once it has one.
     pub slot: OnceLock<PageId>,
+    /// Set once a write or a purge has ended it. It is never served again, though it may keep its place for a moment.
+    pub withdrawn: OnceLock<Cause>,
 }
 
 /// Who may be given a shared page. Each includes those before it.
@@ -124,6 +126,7 @@ impl Page {
             cost: Duration::ZERO,
             hits: AtomicU32::new(0),
             slot: OnceLock::new(),
+            withdrawn: OnceLock::new(),
         }
     }
 
@@ -143,6 +146,10 @@ impl Page {
     /// Whether it is a copy for everybody, and not for one session.
     pub fn is_shared(&self) -> bool {
         self.key.cookies.is_none()
+    }
+
+    pub(super) fn is_withdrawn(&self) -> bool {
+        self.withdrawn.get().is_some()
     }
 
     /// `None` outside the mapping.

@@ -9,7 +9,7 @@ use super::{
     Page, Selector, Store, Suspect, Totals, Write,
     drop_log::{Departure, Renders},
 };
-use crate::eviction::{Hint, RouteId, Step};
+use crate::eviction::{Hint, RouteId, Step, graph::Graph};
 
 impl Store {
     /// Tells the eviction policy of a request, and of the page that it hit.
@@ -27,9 +27,16 @@ impl Store {
         self.learning.caught_up().transitions()
     }
 
+    /// What the eviction policy has learned of the order in which routes are visited.
+    pub(crate) fn learned_graph(&self) -> Graph {
+        self.learning.caught_up().graph()
+    }
+
     /// The stored pages that a purge with this selector would drop.
     pub fn select(&self, selector: &Selector) -> Vec<Arc<Page>> {
-        self.state.lock().select(selector).cloned().collect()
+        let state = self.state.lock();
+        let pages = state.candidates(selector).into_iter().filter_map(|slot| state.page(slot));
+        pages.filter(|page| selector.selects(page)).cloned().collect()
     }
 
     /// What is stored now, and what has left since the start.

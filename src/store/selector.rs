@@ -7,6 +7,7 @@ use super::{Page, Secret};
 use crate::eviction::RouteId;
 
 /// A set of pages. Where a host is `None`, it means every host.
+#[derive(Clone)]
 pub enum Selector {
     /// Every page.
     All,

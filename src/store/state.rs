@@ -1,6 +1,6 @@
 //! All that the store's correctness rests on: which pages are stored, how they are found, and what happened lately.
 
-use std::{collections::BTreeSet, ops::Range, sync::Arc, time::Instant};
+use std::{collections::BTreeSet, ops::Range, sync::Arc};
 
 use dashmap::DashMap;
 use foldhash::{HashMap, HashSet};
@@ -10,7 +10,7 @@ use super::{
     Cause, Doubt, Key, Page, Secret, Selector, Settings,
     doubt::Doubts,
     dropped::RecentlyDropped,
-    history::{Event, History},
+    history::History,
     index::{Index, unfile},
     newcomers::Newcomers,
 };
@@ -30,7 +30,7 @@ pub type Removed = Vec<(Arc<Page>, Cause)>;
 pub struct Totals {
     /// The pages that are stored.
     pub pages: u64,
-    /// What those count for against the store's size.
+    /// What those, and any dropped ones that are yet to be freed, count for against the store's size.
     pub bytes: u64,
     /// Pages that a write, a purge, a session's end or the auditor dropped.
     pub dropped: u64,
@@ -44,11 +44,13 @@ pub struct State {
     pages: Arc<Pages>,
     most_variants: usize,
     slots: Vec<Option<Arc<Page>>>,
-    by_watch: Index,
+    pub by_watch: Index,
     by_session: HashMap<Secret, HashSet<PageId>>,
     /// By the [`page_key`] of the path and query.
     by_target: BTreeSet<(u64, PageId)>,
-    newcomers: Newcomers,
+    /// The pages that are out of service and still hold their slots, the latest last.
+    withdrawn: Vec<Arc<Page>>,
+    pub newcomers: Newcomers,
     pub history: History,
     pub doubts: Doubts,
     pub dropped: RecentlyDropped,
@@ -64,6 +66,7 @@ impl State {
             by_watch: Index::default(),
             by_session: HashMap::default(),
             by_target: BTreeSet::new(),
+            withdrawn: Vec::new(),
             newcomers: Newcomers::default(),
             history: History::default(),
             doubts: Doubts::default(),
@@ -93,39 +96,31 @@ impl State {
         self.pages.entry(page.key.clone()).or_insert_with(|| Vec::with_capacity(1)).push(page);
     }
 
-    /// Drops each page that a change matches, or puts it in doubt. `causes` has one entry for each change.
-    pub fn apply(&mut self, batch: u64, changes: Vec<Change>, causes: &[Cause], removed: &mut Removed) {
-        for (change, cause) in changes.iter().zip(causes) {
-            let mut matched = self.matching(change);
-            matched.retain(|slot| !self.put_in_doubt(*slot, batch, change, cause));
-            self.remove(matched, cause, removed);
-        }
-        self.history.push(Event::Batch(batch, changes));
-    }
-
-    fn matching(&mut self, change: &Change) -> Vec<PageId> {
-        let mut matched = match change {
-            _ if self.totals.pages == 0 => return Vec::new(),
-            Change::Everything { .. } => self.slots_where(0..self.slots.len(), |page| page.mapped),
-            change => self.by_watch.matching(change),
-        };
-        matched.sort_unstable();
-        matched.dedup();
-        let (predates_row, slots) = (self.newcomers.follow(change), &self.slots);
-        let sees_new_rows =
-            |page: &Arc<Page>| page.watches.iter().any(|watch| !watch.existing && watch.matches(change));
-        matched.retain(|slot| !predates_row(*slot) || slots[slot.0 as usize].as_ref().is_some_and(sees_new_rows));
-        matched
-    }
-
-    /// False if the page has to go: it cannot be checked, or has expired and is not worth a check.
-    fn put_in_doubt(&mut self, slot: PageId, batch: u64, change: &Change, cause: &Cause) -> bool {
-        let page = self.slots[slot.0 as usize]
-            .as_ref()
-            .filter(|page| self.totals.doubts < MOST_DOUBTS && page.is_fresh(Instant::now()));
-        let doubted = page.is_some_and(|page| self.doubts.open(page, batch, change, cause));
+    /// False if the page has to go instead.
+    pub fn put_in_doubt(&mut self, page: &Arc<Page>, batch: u64, change: &Change, cause: &Cause) -> bool {
+        let doubted = self.totals.doubts < MOST_DOUBTS && self.doubts.open(page, batch, change, cause);
         self.totals.doubts += u64::from(doubted);
         doubted
+    }
+
+    /// Takes a page out of service. [`Self::free`] does the rest.
+    pub fn withdraw(&mut self, page: Arc<Page>, cause: &Cause) {
+        page.withdrawn.get_or_init(|| cause.clone());
+        self.count_departure(&page, cause);
+        self.withdrawn.push(page);
+    }
+
+    /// Removes up to `most` withdrawn pages, and says whether there were any.
+    pub fn free(&mut self, most: usize, removed: &mut Removed) -> bool {
+        let some = self.withdrawn.split_off(self.withdrawn.len().saturating_sub(most));
+        for page in &some {
+            self.remove_page(page, page.withdrawn.get().expect("it was withdrawn"), removed);
+        }
+        !some.is_empty()
+    }
+
+    pub fn has_withdrawn(&self) -> bool {
+        !self.withdrawn.is_empty()
     }
 
     pub fn settle(&mut self, doubt: &Doubt, keep: bool, removed: &mut Removed) {
@@ -137,18 +132,9 @@ impl State {
         }
     }
 
-    pub fn purge(&mut self, selector: Selector, cause: &Cause, removed: &mut Removed) {
-        let selected: Vec<_> = self.select(&selector).filter_map(|page| page.slot.get().copied()).collect();
-        self.remove(selected, cause, removed);
-        // A request purges a session's pages or an unmapped URL, and neither kind is kept once dropped.
-        if !matches!(cause, Cause::Request) {
-            self.dropped.purge(&selector);
-        }
-        self.history.push(Event::Purge(selector));
-    }
-
-    pub fn select<'a>(&'a self, selector: &'a Selector) -> impl Iterator<Item = &'a Arc<Page>> {
-        let candidates: Vec<PageId> = match selector {
+    /// The slots that may hold a selector's pages.
+    pub fn candidates(&self, selector: &Selector) -> Vec<PageId> {
+        match selector {
             Selector::Url { target, .. } | Selector::Unmapped { target, .. } => {
                 let key = page_key(target);
                 self.by_target.range((key, PageId(0))..=(key, PageId(u32::MAX))).map(|(_, slot)| *slot).collect()
@@ -156,12 +142,17 @@ impl State {
             Selector::Sessions(sessions) => {
                 sessions.iter().filter_map(|session| self.by_session.get(session)).flatten().copied().collect()
             }
-            _ => (0..self.slots.len() as u32).map(PageId).collect(),
-        };
-        candidates
-            .into_iter()
-            .filter_map(|slot| self.slots[slot.0 as usize].as_ref())
-            .filter(|page| selector.selects(page))
+            _ => self.all_slots(),
+        }
+    }
+
+    pub fn all_slots(&self) -> Vec<PageId> {
+        (0..self.slots.len() as u32).map(PageId).collect()
+    }
+
+    /// The page in a slot, unless it has been withdrawn.
+    pub fn page(&self, slot: PageId) -> Option<&Arc<Page>> {
+        self.slots[slot.0 as usize].as_ref().filter(|page| !page.is_withdrawn())
     }
 
     pub fn slot_count(&self) -> usize {
@@ -184,15 +175,23 @@ impl State {
     pub fn remove(&mut self, slots: impl IntoIterator<Item = PageId>, cause: &Cause, removed: &mut Removed) {
         for slot in slots {
             let Some(page) = self.unlink(slot) else { continue };
-            match cause {
-                Cause::Eviction => self.totals.evicted += 1,
-                Cause::Replacement | Cause::Expiry => {}
-                _ => self.totals.dropped += 1,
+            if !page.is_withdrawn() {
+                self.count_departure(&page, cause);
             }
-            if let Cause::Write(_) = cause {
-                self.dropped.push(&page);
-            }
-            removed.push((page, cause.clone()));
+            let cause = page.withdrawn.get().unwrap_or(cause).clone();
+            removed.push((page, cause));
+        }
+    }
+
+    fn count_departure(&mut self, page: &Arc<Page>, cause: &Cause) {
+        self.totals.pages -= 1;
+        match cause {
+            Cause::Eviction => self.totals.evicted += 1,
+            Cause::Replacement | Cause::Expiry => {}
+            _ => self.totals.dropped += 1,
+        }
+        if let Cause::Write(_) = cause {
+            self.dropped.push(page);
         }
     }
 
@@ -205,7 +204,6 @@ impl State {
         page.watches.iter().for_each(|watch| self.by_watch.remove(slot, watch));
         page.sessions.iter().for_each(|session| unfile(&mut self.by_session, session, &slot));
         self.by_target.remove(&(page_key(&page.key.target), slot));
-        self.totals.pages -= 1;
         self.totals.bytes -= page.size();
         Some(page)
     }

@@ -16,10 +16,19 @@ use serde::{Deserialize, Serialize};
 
 use crate::statement::{Digest, Outcome, Parameter, Query, Statement};
 
-/// The moment from which this process's events count time, since an `Instant` cannot be sent to another process.
-pub static EPOCH: LazyLock<Instant> = LazyLock::new(Instant::now);
+static EPOCH: OnceLock<Instant> = OnceLock::new();
 
-/// Numbers a relay's connections.
+/// The moment from which this process's events count time, since an `Instant` cannot be sent to another process.
+pub fn epoch() -> Instant {
+    *EPOCH.get_or_init(Instant::now)
+}
+
+/// Counts from the epoch of the tap whose events this one passes on. Call it before any event is made.
+pub fn adopt_epoch(epoch: Instant) {
+    EPOCH.get_or_init(|| epoch);
+}
+
+/// Numbers a relay's connections. Its upper bits are the process's id, since two relays run during an upgrade.
 pub type ConnectionId = u64;
 
 /// Something that happened on one connection.
@@ -72,7 +81,7 @@ pub enum Unreadable {
 #[derive(Serialize, Deserialize)]
 pub struct Observed {
     pub statement: Arc<Statement>,
-    /// When the transaction that it joined began, from the relay's [`EPOCH`]. Its reads may be as old as that.
+    /// When the transaction that it joined began, from the relay's [`epoch`]. Its reads may be as old as that.
     pub snapshot: Option<Duration>,
     #[serde(skip)]
     analysis: OnceLock<(Arc<Catalog>, Arc<Analysis>)>,
@@ -112,7 +121,7 @@ pub struct Reporter {
 
 impl Reporter {
     pub(super) fn open(subscriber: Arc<dyn Subscriber>) -> Self {
-        static NEXT: AtomicU64 = AtomicU64::new(0);
+        static NEXT: LazyLock<AtomicU64> = LazyLock::new(|| AtomicU64::new(u64::from(std::process::id()) << 40));
         let reporter = Self { subscriber, connection: NEXT.fetch_add(1, Relaxed) };
         reporter.report(|| Kind::Opened);
         reporter

@@ -28,6 +28,8 @@ pub struct Render {
     pub alone: bool,
     /// Whether its status was 200. The mapping does not say what other answers read.
     pub ok: bool,
+    /// Whether its route's latest fills have made other statements than the prober saw.
+    pub is_doubted: bool,
 }
 
 /// What a finished fill depends on.
@@ -43,6 +45,8 @@ pub struct Dependencies {
     pub outdated: bool,
     /// An application server bypasses the tap, so stored pages may watch the wrong rows and must all be dropped.
     pub distrust: bool,
+    /// Whether its statements were of the kinds that the prober saw, if they are surely its own.
+    pub is_familiar: Option<bool>,
 }
 
 /// The judging of one fill.
@@ -66,7 +70,11 @@ impl Judge<'_> {
         let attributed = attribute(window.events, &Clues { connection_per_request, trace: self.trace, asks: &asks });
 
         let gap = window.overflowed.then_some(Fallback::Overflow).or(attributed.unreadable.map(Fallback::Unreadable));
-        let narrowed = gap.map_or_else(|| self.mapped.narrow(self.analyzer, &attributed), Err);
+        let are_own = !attributed.mixed
+            && (attributed.own.is_some() || attributed.traced || (self.render.alone && !window.overlapped));
+        let is_familiar = self.mapped.knows(self.analyzer, &attributed).filter(|_| are_own && gap.is_none());
+        let prunes = is_familiar.unwrap_or(!self.render.is_doubted);
+        let narrowed = gap.map_or_else(|| self.mapped.narrow(self.analyzer, &attributed, prunes), Err);
         let evidence = match narrowed {
             Err(Fallback::NoReads) if self.render.ok => Evidence::Missing,
             Err(_) => Evidence::None,
@@ -85,8 +93,9 @@ impl Judge<'_> {
             Ok(watched) => {
                 attributed.own.inspect(|connection| recorder.claim(*connection));
                 let (watches, checks) = watched.into_iter().map(|each| (each.watch, each.check)).unzip();
+                let checks = Checks::new(checks);
                 return (
-                    Dependencies { watches, checks: Checks::new(checks), narrowed: true, outdated: false, distrust },
+                    Dependencies { watches, checks, narrowed: true, outdated: false, distrust, is_familiar },
                     None,
                 );
             }

@@ -25,10 +25,17 @@ mod protocol;
 mod recording;
 mod relay;
 mod report;
+mod separate;
 mod snapshots;
 mod watches;
 
-use std::{path::PathBuf, sync::Arc};
+use std::{
+    path::PathBuf,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::SeqCst},
+    },
+};
 
 use http::{HeaderMap, HeaderValue};
 use invalidator::Invalidator;
@@ -45,9 +52,8 @@ use self::{
     attribution::trace_id,
     bypass::BypassGuard,
     check::Checker,
-    control::{Caches, Client},
+    control::Client,
     judge::{Dependencies, Judge},
-    log::EventLog,
     recording::{Recorder, Source},
 };
 pub use self::{check::Settings, protocol::Observer, report::Report, watches::Mapped};
@@ -57,6 +63,7 @@ pub(crate) use self::{
     error::Error,
     judge::Render,
     relay::{ClientTls, Relay},
+    separate::SeparateTap,
     snapshots::RecentChanges,
 };
 use crate::statement::Checks;
@@ -65,6 +72,8 @@ pub use crate::statement::Statement;
 /// A cache's side of the tap: it gives fills their dependencies, and checks pages that a change has matched.
 pub struct Tap {
     source: Source,
+    /// Set during an upgrade, while another process relays some of the connections.
+    is_shared: AtomicBool,
     analyzer: Mutex<Option<Arc<Analyzer>>>,
     recent: Arc<RecentChanges>,
     guard: Mutex<BypassGuard>,
@@ -80,18 +89,21 @@ pub struct Recording {
 }
 
 impl Tap {
-    /// A tap whose relay runs in this process, as one of `tasks`. Checks connect to `database`.
-    pub(crate) fn relaying(
-        listener: TcpListener,
-        relay: Relay,
-        recent: Arc<RecentChanges>,
-        database: Opts,
-        settings: Settings,
-        tasks: &mut JoinSet<()>,
-    ) -> Arc<Self> {
-        let log = Arc::<EventLog>::default();
-        tasks.spawn(relay.serve(listener, log.clone(), std::future::pending::<()>()));
-        Self::new(Source::InProcess(log), recent, database, settings)
+    /// A tap whose relay is to run in this process. Checks connect to `database`.
+    pub(crate) fn in_process(recent: Arc<RecentChanges>, database: Opts, settings: Settings) -> Arc<Self> {
+        Self::new(Source::InProcess(Arc::default()), recent, database, settings)
+    }
+
+    /// Runs that relay until `closed`, and returns once its last connection has ended.
+    pub(crate) async fn relay(self: Arc<Self>, relay: Relay, listener: TcpListener, closed: impl Future) {
+        if let Source::InProcess(log) = &self.source {
+            relay.serve(listener, log.clone(), closed).await;
+        }
+    }
+
+    /// Says whether another process has some of that relay's connections, so that fills get their routes' watches.
+    pub(crate) fn set_shared(&self, is_shared: bool) {
+        self.is_shared.store(is_shared && matches!(self.source, Source::InProcess(_)), SeqCst);
     }
 
     /// A tap whose relay is the process behind a control socket. One of `tasks` attaches whenever that is there.
@@ -110,7 +122,8 @@ impl Tap {
     fn new(source: Source, recent: Arc<RecentChanges>, database: Opts, settings: Settings) -> Arc<Self> {
         let report = Arc::<Mutex<Report>>::default();
         let checker = Checker::new(database, settings, report.clone());
-        Arc::new(Self { source, analyzer: Mutex::default(), recent, guard: Mutex::default(), checker, report })
+        let (is_shared, analyzer, guard) = Default::default();
+        Arc::new(Self { source, is_shared, analyzer, recent, guard, checker, report })
     }
 
     /// Call before a fill's request is sent. Gives the request a `traceparent` if it has none.
@@ -119,7 +132,10 @@ impl Tap {
             let value = format!("00-{:032x}-{:016x}-00", rand::random::<u128>() | 1, rand::random::<u64>() | 1);
             value.try_into().expect("hex digits make a header value")
         });
-        Recording { traceparent: traceparent.clone(), recorder: self.source.record().await }
+        Recording {
+            traceparent: traceparent.clone(),
+            recorder: self.source.record().await.filter(|_| !self.is_shared.load(SeqCst)),
+        }
     }
 
     /// Call once the fill's response has ended.
@@ -132,7 +148,7 @@ impl Tap {
     ) -> Dependencies {
         let Recording { mut recorder, traceparent } = recording;
         let window = match &mut recorder {
-            Some(recorder) => recorder.finish().await,
+            Some(recorder) => recorder.finish().await.filter(|_| !self.is_shared.load(SeqCst)),
             None => None,
         };
         let (analyzer, trace) = (self.analyzer(invalidator), trace_id(traceparent.as_bytes()));
@@ -160,7 +176,7 @@ impl Tap {
     /// The counters as of now.
     pub fn report(&self) -> Report {
         let mut report = self.report.lock().clone();
-        report.attached = self.source.is_attached();
+        report.attached = self.source.is_attached() && !self.is_shared.load(SeqCst);
         report
     }
 
@@ -169,15 +185,5 @@ impl Tap {
         let (catalog, mut current) = (invalidator.catalog(), self.analyzer.lock());
         current.take_if(|analyzer| !Arc::ptr_eq(analyzer.catalog(), &catalog));
         current.get_or_insert_with(|| Arc::new(Analyzer::new(catalog, invalidator.schemas().clone()))).clone()
-    }
-}
-
-/// Runs a relay with no cache in its process, for any caches that attach to `control`. After `stop` it takes no more
-/// connections, and returns once the last has ended.
-pub(crate) async fn serve_separately(relay: Relay, listener: TcpListener, control: ControlSocket, stop: impl Future) {
-    let caches = Arc::<Caches>::default();
-    tokio::select! {
-        () = relay.serve(listener, caches.clone(), stop) => {}
-        never = control.serve(caches) => match never {},
     }
 }

@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Instant};
 
 use super::{
     control::{Client, Fill},
-    event::{ConnectionId, EPOCH, Event, Kind, Subscriber},
+    event::{ConnectionId, Event, Kind, Subscriber, epoch},
     log::{Cursor, EventLog, Window},
 };
 
@@ -40,7 +40,7 @@ impl Source {
     /// Returns once every later event will be recorded; `None` if the tap is away.
     pub async fn record(&self) -> Option<Recorder> {
         let (log, epoch, remote) = match self {
-            Self::InProcess(log) => (log.clone(), *EPOCH, None),
+            Self::InProcess(log) => (log.clone(), epoch(), None),
             Self::Separate(client) => {
                 let attachment = client.attachment()?;
                 (attachment.log.clone(), attachment.epoch, Some(attachment.begin().await?))

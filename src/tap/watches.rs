@@ -55,14 +55,28 @@ impl Mapped<'_> {
         NamedRows { rows, parameters: self.parameters }
     }
 
-    /// The page's watches by the statements that it may have made.
-    pub(super) fn narrow(&self, analyzer: &Analyzer, attributed: &Attributed) -> Result<Vec<Watched>, Fallback> {
+    /// Whether the prober saw the route make reads of all these kinds. `None` if the mapping does not say.
+    pub(super) fn knows(&self, analyzer: &Analyzer, attributed: &Attributed) -> Option<bool> {
+        let is_known = |observed: &Arc<Observed>| {
+            observed.analysis(analyzer).reads.iter().all(|read| self.route.reads.contains(&read.kind()))
+        };
+        (!self.personal && !self.route.reads.is_empty()).then(|| attributed.statements.iter().all(is_known))
+    }
+
+    /// The page's watches by the statements that it may have made. `prunes` is whether to believe the mapping's word on
+    /// what the route leaves unused.
+    pub(super) fn narrow(
+        &self,
+        analyzer: &Analyzer,
+        attributed: &Attributed,
+        prunes: bool,
+    ) -> Result<Vec<Watched>, Fallback> {
         let mapped: Vec<_> = self.watches().collect();
         // Only anonymous visitors' pages were probed for what they leave unused.
-        let unused = if self.personal { Vec::new() } else { self.route.unused_by(self.parameters) };
+        let unused = if self.personal || !prunes { Vec::new() } else { self.route.unused_by(self.parameters) };
         let is_anothers = |read: &Read| {
             let is_known = self.mapping.tables.contains_key(&read.table);
-            attributed.mixed && is_known && !mapped.iter().any(|(watch, _)| watch.table == read.table)
+            attributed.mixed && prunes && is_known && !mapped.iter().any(|(watch, _)| watch.table == read.table)
         };
         let (mut watches, mut tables, mut seen) = (Vec::new(), BTreeSet::new(), HashSet::default());
         for observed in &attributed.statements {

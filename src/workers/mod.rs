@@ -6,4 +6,5 @@ pub mod health;
 pub mod memory;
 pub mod prefetcher;
 pub mod reaper;
+pub mod refiller;
 pub mod supervisor;

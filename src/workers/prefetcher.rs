@@ -1,8 +1,9 @@
-//! Prefetch in the server: one task decides what to fetch, and another fetches it within the budget.
-//! Every queue is bounded and drops what does not fit, so a visitor never waits for either.
+//! Prefetch in the server: one task learns from requests and decides what to fetch, and another fetches it within the
+//! budget. Every queue is bounded and drops what does not fit, so a visitor never waits for either.
 
 use std::{
-    sync::Arc,
+    hash::BuildHasher,
+    sync::{Arc, atomic::Ordering::Relaxed},
     time::{Duration, Instant},
 };
 
@@ -12,12 +13,17 @@ use serde_json::{Value, json};
 use tokio::sync::mpsc;
 
 use crate::{
-    eviction::{Aging, page_key},
-    fill::{Filler, Order, shared_headers},
-    prefetching::{Rules, SOURCES, Settings, check_confidence, patterns::Patterns},
+    eviction::{Aging, Hint, page_key},
+    fill::{Filled, Filler, Order, is_failure, shared_headers},
+    prefetching::{
+        Rules, SOURCES, Settings, check_confidence,
+        demand::{Demand, Interest},
+        patterns::{Patterns, Rule},
+    },
     reason::Reason,
     request::Seen,
     setup::{CurrentSetup, Setup},
+    state::{Habits, SavedKey},
     store::{Cause, Key, Page, Store},
 };
 
@@ -37,7 +43,19 @@ struct Job {
     queued: Instant,
 }
 
-struct Counts {
+/// A page that a rule may name.
+struct Target {
+    text: String,
+    /// It comes from the pattern file, and not from a request that a server has seen.
+    mined: bool,
+}
+
+/// All that the prefetcher has learned and counted.
+struct Knowledge {
+    started: Instant,
+    rules: Rules,
+    targets: Aging<Target>,
+    demand: Demand<Key>,
     fetched: u64,
     used: u64,
     /// The prefetched pages that have had no hit yet.
@@ -47,47 +65,58 @@ struct Counts {
 /// How the rest of the server tells the prefetcher of things, and asks how it does.
 #[derive(Clone)]
 pub struct Handle {
+    settings: Settings,
     seen: mpsc::Sender<Seen>,
-    dropped: mpsc::Sender<Key>,
-    counts: Arc<Mutex<Counts>>,
+    jobs: mpsc::Sender<Job>,
+    knowledge: Arc<Mutex<Knowledge>>,
 }
 
 /// The prefetcher, before it runs.
 pub struct Worker {
-    settings: Settings,
+    handle: Handle,
     seen: mpsc::Receiver<Seen>,
-    dropped: mpsc::Receiver<Key>,
-    counts: Arc<Mutex<Counts>>,
-    rules: Rules,
-    targets: Aging<Target>,
-    /// The digests of the keys that visitors have asked for lately.
-    requested: Aging<()>,
+    jobs: mpsc::Receiver<Job>,
 }
 
-/// A page that a rule may name.
-struct Target {
-    text: String,
-    /// It comes from the pattern file, and not from a request that this server has seen.
-    mined: bool,
-}
-
-/// `None` unless the settings turn some prefetch on.
-pub fn new(settings: &Settings, patterns: Option<&Patterns>) -> anyhow::Result<Option<(Handle, Worker)>> {
+/// `None` unless the settings turn some prefetch on. `habits` are an earlier run's.
+pub fn new(
+    settings: &Settings,
+    patterns: Option<&Patterns>,
+    habits: Habits,
+) -> anyhow::Result<Option<(Handle, Worker)>> {
     let mut rules = Rules::new(check_confidence(settings.confidence)?);
-    if !settings.rules && !settings.after_write {
+    if !settings.rules && !settings.after_write && !settings.refill {
         return Ok(None);
     }
-    let mut targets = Aging::new(SOURCES);
-    for rule in patterns.iter().flat_map(|patterns| &patterns.rules) {
+    let (mut targets, mut demand) = (Aging::new(SOURCES), Demand::new(SOURCES));
+    let mined = patterns.iter().flat_map(|patterns| &patterns.rules);
+    mined
+        .clone()
+        .for_each(|rule| _ = targets.touch(page_key(&rule.to), || Target { text: rule.to.clone(), mined: true }));
+    // An earlier run's rules have the mined ones in them.
+    for rule in mined.filter(|_| habits.rules.is_empty()).chain(&habits.rules) {
         rules.seed(page_key(&rule.from), rule.count, rule.hint());
-        targets.touch(page_key(&rule.to), || Target { text: rule.to.clone(), mined: true });
+        for text in [&rule.from, &rule.to] {
+            targets.touch(page_key(text), || Target { text: text.clone(), mined: false });
+        }
     }
-    let ((tell_seen, seen), (tell_dropped, dropped)) = (mpsc::channel(QUEUE), mpsc::channel(QUEUE));
-    let counts = Arc::new(Mutex::new(Counts { fetched: 0, used: 0, awaiting: Aging::new(SOURCES) }));
-    let requested = Aging::new(SOURCES);
-    let worker =
-        Worker { settings: settings.clone(), seen, dropped, counts: counts.clone(), rules, targets, requested };
-    Ok(Some((Handle { seen: tell_seen, dropped: tell_dropped, counts }, worker)))
+    for (key, interest) in habits.demand.into_iter().filter_map(|(key, interest)| Some((key.into_key()?, interest))) {
+        demand.recall(id(&key), key, interest);
+    }
+    let ((tell_seen, seen), (queue, jobs)) = (mpsc::channel(QUEUE), mpsc::channel(QUEUE));
+    let (started, awaiting) = (Instant::now(), Aging::new(SOURCES));
+    let knowledge = Arc::new(Mutex::new(Knowledge { started, rules, targets, demand, fetched: 0, used: 0, awaiting }));
+    let handle = Handle { settings: settings.clone(), seen: tell_seen, jobs: queue, knowledge };
+    Ok(Some((handle.clone(), Worker { handle, seen, jobs })))
+}
+
+fn id(key: &Key) -> u64 {
+    foldhash::quality::FixedState::default().hash_one(key)
+}
+
+fn may_be_prefetched(key: &Key) -> bool {
+    let is_impersonal = key.forwarding.iter().all(|(name, _)| IMPERSONAL.contains(&name.as_str()));
+    key.cookies.is_none() && key.target.len() <= LONGEST_TARGET && is_impersonal
 }
 
 impl Handle {
@@ -98,137 +127,137 @@ impl Handle {
 
     /// Hears of a page that has left the store.
     pub fn removed(&self, page: &Page, cause: &Cause) {
-        if page.is_shared()
-            && matches!(cause, Cause::Write(_))
-            && let Ok(place) = self.dropped.try_reserve()
-        {
-            place.send(page.key.clone());
+        if !page.mapped || !may_be_prefetched(&page.key) || matches!(cause, Cause::Eviction | Cause::Replacement) {
+            return;
+        }
+        if self.settings.refill {
+            self.knowledge.lock().demand.dropped(id(&page.key), page.born.elapsed(), page.cost);
+        }
+        if self.settings.after_write && matches!(cause, Cause::Write(_)) && page.hits.load(Relaxed) >= POPULAR {
+            self.queue(page.key.clone());
         }
     }
 
     /// A prefetch counts as wasted until its first hit.
     pub fn report(&self) -> Value {
-        let Counts { fetched, used, .. } = *self.counts.lock();
+        let Knowledge { fetched, used, .. } = *self.knowledge.lock();
         json!({ "fetched": fetched, "used": used, "wasted": fetched - used })
+    }
+
+    /// What it has learned, for a later run.
+    pub fn habits(&self) -> Habits {
+        let Knowledge { started, rules, targets, demand, .. } = &*self.knowledge.lock();
+        let text = |key| Some(targets.get(key)?.text.clone());
+        let rule = |(from, count, Hint { key, confidence, rate, period, cycle })| {
+            Some(Rule { from: text(from)?, to: text(key)?, count, confidence, rate, period, cycle })
+        };
+        let demand =
+            demand.saved(started.elapsed()).into_iter().filter_map(|(key, page)| Some((SavedKey::of(&key)?, page)));
+        Habits { rules: rules.all(started.elapsed()).filter_map(rule).collect(), demand: demand.collect() }
+    }
+
+    /// The missing page to render next. Tell [`Self::refilled`] what came of that.
+    pub(super) fn next_missing(&self, store: &Store) -> Option<(Key, Interest)> {
+        let Knowledge { started, demand, .. } = &mut *self.knowledge.lock();
+        demand.next(started.elapsed(), |key| store.has(key))
+    }
+
+    pub(super) fn refilled(&self, key: &Key, reason: Reason) {
+        self.count(key, reason);
+        if reason == Reason::Overtaken {
+            self.knowledge.lock().demand.put_back(id(key));
+        }
+    }
+
+    fn count(&self, key: &Key, reason: Reason) {
+        let knowledge = &mut *self.knowledge.lock();
+        knowledge.fetched += 1;
+        if reason == Reason::Stored {
+            knowledge.awaiting.touch(id(key), || ());
+        }
+    }
+
+    fn queue(&self, key: Key) {
+        let _ = self.jobs.try_send(Job { key, queued: Instant::now() });
+    }
+
+    /// Learns from a request, and queues the missing pages that its rules hint at, if the eviction policy would keep them.
+    fn learn(&self, Seen { visitor, key, hit }: Seen, store: &Store) {
+        let Knowledge { started, rules, targets, demand, used, awaiting, .. } = &mut *self.knowledge.lock();
+        let (now, own) = (started.elapsed(), id(&key));
+        *used += u64::from(awaiting.remove(own).is_some() && hit);
+        demand.requested(own, &key, hit, now);
+        if !self.settings.rules && !self.settings.refill {
+            return;
+        }
+        targets.touch(page_key(&key.target), || Target { text: key.target.clone(), mined: false });
+        for hint in rules.observe(visitor, page_key(&key.target), now) {
+            let Some(Target { text, mined }) = targets.get(hint.key) else { continue };
+            let hinted = Key { target: text.clone(), ..key.clone() };
+            // Rules know pages by their targets alone, and what was learned on one host may not exist on another.
+            let exists = demand.expect(id(&hinted), hint.confidence, now) || *mined;
+            if self.settings.rules && store.hint(&hint) && exists && !store.has(&hinted) {
+                self.queue(hinted);
+            }
+        }
     }
 }
 
 impl Worker {
-    pub async fn run(self, setup: Arc<CurrentSetup>, store: Arc<Store>, filler: Arc<Filler>) {
-        let (jobs, queue) = mpsc::channel(QUEUE);
-        let fetcher = Fetcher {
-            settings: self.settings.clone(),
-            counts: self.counts.clone(),
-            setup,
-            store: store.clone(),
-            filler,
+    pub async fn run(mut self, setup: Arc<CurrentSetup>, store: Arc<Store>, filler: Arc<Filler>) {
+        let learning = async {
+            while let Some(seen) = self.seen.recv().await {
+                if may_be_prefetched(&seen.key) {
+                    self.handle.learn(seen, &store);
+                }
+            }
         };
-        tokio::join!(self.decide(&store, jobs), fetcher.run(queue));
-    }
-
-    async fn decide(mut self, store: &Store, jobs: mpsc::Sender<Job>) {
-        let (mut hits, started) = (Aging::new(SOURCES), Instant::now());
-        let queue = |key| drop(jobs.try_send(Job { key, queued: Instant::now() }));
-        loop {
-            tokio::select! {
-                // Hits first: they decide whether a dropped page was popular.
-                biased;
-                Some(Seen { visitor, key, hit }) = self.seen.recv() => {
-                    if !may_be_prefetched(&key) {
-                        continue;
-                    }
-                    let id = store.digest(&key);
-                    let mut counts = self.counts.lock();
-                    counts.used += u64::from(counts.awaiting.remove(id).is_some() && hit);
-                    drop(counts);
-                    let before = hits.touch(id, || 0_u32);
-                    *before = if hit { before.saturating_add(1) } else { 0 };
-                    self.follow(store, visitor, &key, started.elapsed()).into_iter().for_each(queue);
-                }
-                Some(key) = self.dropped.recv() => {
-                    if let Some(POPULAR..) = hits.remove(store.digest(&key)) && self.settings.after_write {
-                        queue(key);
-                    }
-                }
-                else => return,
+        let fetching = async {
+            while let Some(job) = self.jobs.recv().await {
+                fetch(&self.handle, job, &setup, &store, &filler).await;
             }
-        }
-    }
-
-    /// The missing pages that a request's rules hint at, and that the eviction policy would keep.
-    fn follow(&mut self, store: &Store, visitor: u64, key: &Key, now: Duration) -> Vec<Key> {
-        if !self.settings.rules {
-            return Vec::new();
-        }
-        self.targets.touch(page_key(&key.target), || Target { text: key.target.clone(), mined: false });
-        self.requested.touch(store.digest(key), || ());
-        let hints = self.rules.observe(visitor, page_key(&key.target), now);
-        let wanted = hints.iter().filter(|hint| store.hint(hint)).filter_map(|hint| {
-            let Target { text, mined } = self.targets.get(hint.key)?;
-            let hinted = Key { target: text.clone(), ..key.clone() };
-            // Rules know pages by their targets alone, and what was learned on one host may not exist on another.
-            (*mined || self.requested.get(store.digest(&hinted)).is_some()).then_some(hinted)
-        });
-        wanted.filter(|hinted| !store.has(hinted)).collect()
+        };
+        tokio::join!(learning, fetching);
     }
 }
 
-fn may_be_prefetched(key: &Key) -> bool {
-    key.target.len() <= LONGEST_TARGET && key.forwarding.iter().all(|(name, _)| IMPERSONAL.contains(&name.as_str()))
+/// Fills one queued page when the origin is not busy, and then rests.
+async fn fetch(handle: &Handle, Job { key, queued }: Job, setup: &CurrentSetup, store: &Store, filler: &Arc<Filler>) {
+    let spacing = Duration::from_secs(1) / handle.settings.per_second.get();
+    // The first fill after a write may be refused, since the write is not yet visible.
+    let mut attempts = 3;
+    while attempts > 0 && queued.elapsed() < PATIENCE {
+        let setup = setup.load_full();
+        if setup.origin.load() >= handle.settings.busy.get() as usize {
+            tokio::time::sleep(PAUSE).await;
+            continue;
+        }
+        let Some(reason) = fill_unasked(filler, store, &setup, &key, queued).await else { break };
+        handle.count(&key, reason);
+        let again = reason == Reason::Overtaken;
+        attempts = if again { attempts - 1 } else { 0 };
+        tokio::time::sleep(if again { spacing.max(PAUSE) } else { spacing }).await;
+    }
 }
 
-/// Fills the queued pages, one at a time.
-struct Fetcher {
-    settings: Settings,
-    counts: Arc<Mutex<Counts>>,
-    setup: Arc<CurrentSetup>,
-    store: Arc<Store>,
-    filler: Arc<Filler>,
-}
-
-impl Fetcher {
-    async fn run(self, mut jobs: mpsc::Receiver<Job>) {
-        let spacing = Duration::from_secs(1) / self.settings.per_second.get();
-        while let Some(job) = jobs.recv().await {
-            // The first fill after a write may be refused, since the write is not yet visible.
-            let mut attempts = 3;
-            while attempts > 0 && job.queued.elapsed() < PATIENCE {
-                let setup = self.setup.load_full();
-                if setup.origin.load() >= self.settings.busy.get() as usize {
-                    tokio::time::sleep(PAUSE).await;
-                    continue;
-                }
-                let Some(reason) = self.fill(&setup, &job).await else { break };
-                {
-                    let mut counts = self.counts.lock();
-                    counts.fetched += 1;
-                    if reason == Reason::Stored {
-                        counts.awaiting.touch(self.store.digest(&job.key), || ());
-                    }
-                }
-                let again = reason == Reason::Overtaken;
-                attempts = if again { attempts - 1 } else { 0 };
-                tokio::time::sleep(if again { spacing.max(PAUSE) } else { spacing }).await;
-            }
-        }
+/// Fills a shared page as a stranger would. `None` if the origin was not asked: the page is stored already, is being
+/// filled, or may not be stored, or its URL looks like an action, which only a visitor may ask for.
+pub(super) async fn fill_unasked(
+    filler: &Arc<Filler>,
+    store: &Store,
+    setup: &Arc<Setup>,
+    key: &Key,
+    wanted: Instant,
+) -> Option<Reason> {
+    if inputs::kinds::is_action(&key.target) {
+        return None;
     }
-
-    /// Fills a shared page as a stranger would. `None` if the origin was not asked: the page is stored already, is
-    /// being filled, or may not be stored, or its URL looks like an action, which only a visitor may ask for.
-    async fn fill(&self, setup: &Arc<Setup>, Job { key, queued }: &Job) -> Option<Reason> {
-        if inputs::kinds::is_action(&key.target) {
-            return None;
-        }
-        let route =
-            setup.site.find(&key.target).filter(|route| self.filler.route_refusal(setup, route.id, false).is_none())?;
-        let permit = self.filler.lock(key).ok().filter(|_| !self.store.has(key))?;
-        let agent = HeaderMap::from_iter([(header::USER_AGENT, HeaderValue::from_static("rowfresh-prefetch"))]);
-        let order = Order::shared(key.clone(), shared_headers(&setup.site, route.id, key, &agent), Some(route));
-        Some(
-            self.filler
-                .fill(setup, order, Some(permit), *queued + PATIENCE)
-                .await
-                .map_or(Reason::OriginFailed, |filled| filled.reason()),
-        )
-    }
+    let route = setup.site.find(&key.target).filter(|route| filler.route_refusal(setup, route.id, false).is_none())?;
+    let permit = filler.lock(key).ok().filter(|_| !store.has(key))?;
+    let agent = HeaderMap::from_iter([(header::USER_AGENT, HeaderValue::from_static("rowfresh-prefetch"))]);
+    let order = Order::shared(key.clone(), shared_headers(&setup.site, route.id, key, &agent), Some(route));
+    Some(match filler.fill(setup, order, Some(permit), wanted + PATIENCE).await {
+        Ok(Filled::Through(response, _)) if is_failure(response.status()) => Reason::OriginFailed,
+        filled => filled.map_or(Reason::OriginFailed, |filled| filled.reason()),
+    })
 }

@@ -1,4 +1,4 @@
-//! Takes expired pages out of the store, where they would keep their room and have their watches matched.
+//! Frees the pages that will not be served again, off the threads that serve.
 
 use std::{sync::Arc, time::Duration};
 
@@ -7,7 +7,17 @@ use crate::store::Store;
 /// The least rest between two sweeps. A large store rests for longer, so that sweeping takes a hundredth of the time.
 const INTERVAL: Duration = Duration::from_secs(1);
 
-pub async fn run(store: Arc<Store>) {
+/// Frees the pages of wide drops.
+pub async fn free_withdrawn(store: Arc<Store>) {
+    loop {
+        store.until_withdrawn().await;
+        let store = store.clone();
+        tokio::task::spawn_blocking(move || store.free_withdrawn()).await.expect("freeing does not panic");
+    }
+}
+
+/// Removes expired pages, which would keep their room and have their watches matched.
+pub async fn remove_expired(store: Arc<Store>) {
     let mut rest = INTERVAL;
     loop {
         tokio::time::sleep(rest).await;

@@ -158,6 +158,16 @@ impl Rig {
         Self { app, server, client, config, _mapping: file, _turn: None }
     }
 
+    /// Stops the server, does something while it is down, and starts it again with the rig's config.
+    pub async fn restart(mut self, meanwhile: impl AsyncFnOnce(&App, &mut Config)) -> Self {
+        // An idle connection would hold the stop up for a second.
+        self.client = client().build().unwrap();
+        self.server.stop().await;
+        meanwhile(&self.app, &mut self.config).await;
+        self.server = Server::start(self.config.clone()).await.unwrap();
+        self
+    }
+
     pub fn request(&self, method: &str, path: &str, headers: &[(&str, &str)]) -> reqwest::RequestBuilder {
         let request = self.client.request(method.parse().unwrap(), format!("http://{}{path}", self.server.address));
         headers.iter().fold(request, |request, (name, value)| request.header(*name, *value))

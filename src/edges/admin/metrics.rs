@@ -84,6 +84,9 @@ fn gather(admin: &Admin) -> Registry {
         .map(|server| (vec![label("origin", &server.base.to_string())], server.is_healthy().into()));
     metrics.gauges("origin_up", "Whether the origin passed its last health check", origins);
 
+    let outdated = admin.setup.load().site.outdated_routes().len() as f64;
+    metrics.gauges("outdated_routes", "Routes whose pages are no longer those that were probed", one(outdated));
+
     if let Some(binlog) = admin.freshness.report() {
         metrics.gauges("binlog_current", "Whether mapped pages are being served", one(binlog.current.into()));
         metrics.gauges("binlog_lag_seconds", "How old an undelivered write may be", one(binlog.lag_seconds));

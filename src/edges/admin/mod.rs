@@ -14,15 +14,23 @@ use arc_swap::ArcSwapOption;
 use axum::{
     Router,
     extract::State,
-    http::{StatusCode, header},
+    http::{HeaderValue, StatusCode, header},
     middleware,
+    response::Response,
     routing::{get, post},
+    serve::Listener,
 };
-use tokio::net::{TcpListener, lookup_host};
+use hyper::server::conn::http1;
+use hyper_util::{rt::TokioIo, service::TowerToHyperService};
+use tokio::{
+    net::{TcpListener, lookup_host},
+    task::JoinSet,
+};
+use tokio_util::sync::CancellationToken;
 
 pub use self::purge::Which;
 use self::timeline::Timeline;
-use super::listen;
+use super::listen::{Ports, serve_until};
 use crate::{
     audits::Audits,
     counters::Counters,
@@ -84,9 +92,9 @@ pub async fn checked_address(setting: Option<&str>, has_token: bool) -> anyhow::
 }
 
 /// Opens the port. Only an address that the operator chose has to be free.
-pub async fn bind(setting: Option<&str>, has_token: bool) -> anyhow::Result<Option<TcpListener>> {
+pub async fn bind(ports: &mut Ports, setting: Option<&str>, has_token: bool) -> anyhow::Result<Option<TcpListener>> {
     let Some(address) = checked_address(setting, has_token).await? else { return Ok(None) };
-    match listen::bind("--admin", &address).await {
+    match ports.bind("--admin", &address).await {
         Err(error) if setting.is_none() => {
             tracing::warn!("there is no admin port: {error}");
             Ok(None)
@@ -103,7 +111,8 @@ pub fn check_exposure(address: SocketAddr, has_token: bool) -> anyhow::Result<()
     Ok(())
 }
 
-pub async fn serve(listener: TcpListener, admin: Arc<Admin>) {
+/// Returns after `closed`, once the requests under way have ended.
+pub async fn serve(mut listener: TcpListener, admin: Arc<Admin>, closed: CancellationToken) {
     let assets = ASSETS.into_iter().fold(Router::new(), |router, (path, kind, text)| {
         router.route(path, get(async move || ([(header::CONTENT_TYPE, kind)], text)))
     });
@@ -117,8 +126,30 @@ pub async fn serve(listener: TcpListener, admin: Arc<Admin>) {
         // A load balancer has no token, and these tell it nothing else.
         .route("/live", get(async || "live\n"))
         .route("/ready", get(ready))
+        .layer(middleware::map_response_with_state(closed.clone(), last_if_closed))
         .with_state(admin.clone());
-    let _ = tokio::join!(axum::serve(listener, router), admin.timeline.record(&admin.counters, &admin.freshness));
+    let accepting = async {
+        let mut connections = JoinSet::new();
+        while let Some((socket, _)) = closed.run_until_cancelled(Listener::accept(&mut listener)).await {
+            let (service, closed) = (TowerToHyperService::new(router.clone()), closed.clone());
+            let serving = http1::Builder::new().serve_connection(TokioIo::new(socket), service);
+            connections.spawn(async move { serve_until(&closed, serving, || {}).await });
+            while connections.try_join_next().is_some() {}
+        }
+        drop(listener);
+        while connections.join_next().await.is_some() {}
+    };
+    tokio::select! {
+        _ = accepting => {}
+        _ = admin.timeline.record(&admin.counters, &admin.freshness) => {}
+    }
+}
+
+async fn last_if_closed(State(closed): State<CancellationToken>, mut response: Response) -> Response {
+    response
+        .headers_mut()
+        .extend(closed.is_cancelled().then(|| (header::CONNECTION, HeaderValue::from_static("close"))));
+    response
 }
 
 /// The binlog does not count: a node answers correctly without it, and every node loses it at once.

@@ -20,6 +20,7 @@ fn counters(admin: &Admin) -> Value {
     let origins = setup.origin.servers.iter().map(|server| (server.base.to_string(), server.is_healthy()));
     json!({
         "version": env!("CARGO_PKG_VERSION"),
+        "pid": std::process::id(),
         "shadow": setup.shadow,
         "requests": total.requests,
         "hits": total.hits,
@@ -37,6 +38,7 @@ fn counters(admin: &Admin) -> Value {
         "prefetch": admin.prefetcher.as_ref().map(|prefetcher| prefetcher.report()),
         "front": admin.front.as_ref().map(|front| front.report()),
         "audits": admin.audits.findings(),
+        "outdated_routes": setup.site.outdated_routes(),
     })
 }
 

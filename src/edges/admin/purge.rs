@@ -35,7 +35,7 @@ pub struct Which {
 }
 
 pub(super) async fn purge(State(admin): State<Arc<Admin>>, Query(which): Query<Which>) -> Result<Json<Value>, Fault> {
-    let setup = admin.setup.load();
+    let setup = admin.setup.load_full();
     let mapping = &setup.site.mapping;
     let unknown =
         |kind, name| (StatusCode::NOT_FOUND, format!("the mapping has no {kind} {name:?}; spell it as there"));
@@ -57,7 +57,10 @@ pub(super) async fn purge(State(admin): State<Arc<Admin>>, Query(which): Query<W
         Which { url: None, route: None, table: None, all: true } => Selector::All,
         _ => return Err((StatusCode::BAD_REQUEST, "give one of url, route, table and all=true".into())),
     };
-    let purged = admin.store.purge(selector, &Cause::Purge);
+    let store = admin.store.clone();
+    let purged = tokio::task::spawn_blocking(move || store.purge(selector, &Cause::Purge))
+        .await
+        .expect("a purge does not panic");
     tracing::info!(purged, "purged through the admin port");
     Ok(Json(json!({ "purged": purged })))
 }

@@ -5,7 +5,7 @@ use std::{
     pin::Pin,
     sync::{
         Arc,
-        atomic::{AtomicU64, Ordering::Relaxed},
+        atomic::{AtomicBool, AtomicU64, Ordering::Relaxed},
     },
     task::{Context, Poll},
 };
@@ -23,6 +23,8 @@ pub struct Connection {
     pub peer: Peer,
     /// A file that holds the body about to be written, from which the socket may send instead.
     pub mirror: Mutex<Option<Arc<Mirror>>>,
+    /// Whether the server is stopping, so that the next response is the last.
+    pub is_closing: AtomicBool,
     writes: AtomicU64,
     /// How many of its requests are waiting for the origin.
     waiting: AtomicU64,
@@ -33,7 +35,8 @@ pub(super) struct Waiting(Arc<Connection>);
 
 impl Connection {
     pub(super) fn new(peer: Peer) -> Arc<Self> {
-        Arc::new(Self { peer, mirror: Mutex::new(None), writes: AtomicU64::new(0), waiting: AtomicU64::new(0) })
+        let (mirror, is_closing, writes, waiting) = Default::default();
+        Arc::new(Self { peer, mirror, is_closing, writes, waiting })
     }
 
     /// Counts a write. Only the socket calls this, so no count is lost.

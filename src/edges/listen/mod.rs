@@ -15,8 +15,11 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-pub use self::ports::{bind, raise_open_files};
 use self::{connection::Connection, service::Requests, socket::Socket};
+pub use self::{
+    ports::{Ports, raise_open_files},
+    service::serve_until,
+};
 use crate::{message::forwarded::Peer, request::Handler, stall::unless_stalled};
 
 const FULL: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nconnection: close\r\ncontent-length: 0\r\n\
@@ -65,6 +68,11 @@ impl Listeners {
                 }
             }
         });
+    }
+
+    /// Runs another server, such as the admin port's, which is told when to close and is drained with these.
+    pub fn alongside<F: Future<Output = ()> + Send + 'static>(&self, server: impl FnOnce(CancellationToken) -> F) {
+        self.tasks.spawn(server(self.closed.clone()));
     }
 
     /// Connections that are open keep the settings that they have.

@@ -197,6 +197,10 @@ impl Policy for Learned {
         }
     }
 
+    fn graph(&self) -> Option<&Graph> {
+        Some(self.context.forecast.transitions.graph())
+    }
+
     fn seed(&mut self, graph: &Graph) {
         self.context.forecast.transitions.seed(graph);
     }

@@ -55,6 +55,8 @@ pub struct Attachment {
     /// The tap's epoch by this process's clock, or a moment before it.
     pub epoch: Instant,
     calls: mpsc::UnboundedSender<Call>,
+    /// The longest that a call waits.
+    patience: Duration,
     timed_out: Notify,
 }
 
@@ -62,9 +64,9 @@ pub struct Attachment {
 pub struct Fill(Option<Arc<Attachment>>);
 
 /// What the task that serves an attachment holds.
-struct Channel {
-    stream: UnixStream,
-    attachment: Arc<Attachment>,
+pub struct Channel {
+    pub(super) stream: UnixStream,
+    pub attachment: Arc<Attachment>,
     calls: mpsc::UnboundedReceiver<Call>,
 }
 
@@ -85,10 +87,10 @@ impl Client {
         let (path, mut last_warning) = (self.path.display(), String::new());
         loop {
             let Err(why) = match attempt {
-                Ok(channel) => {
+                Ok(mut channel) => {
                     tracing::info!("attached to the tap on {path}");
                     last_warning.clear();
-                    channel.carry().await
+                    channel.carry(&*channel.attachment.log.clone()).await
                 }
                 Err(why) => Err(why),
             };
@@ -108,16 +110,14 @@ impl Client {
         let mut stream = UnixStream::connect(&self.path).await?;
         require_same_user(&stream)?;
         let uptime = timeout(PATIENCE, read_greeting(&mut stream)).await.map_err(|_| Parted::TooSlow)??;
-        let epoch = before.checked_sub(uptime).ok_or(Parted::OtherProtocol)?;
-        let (sender, calls) = mpsc::unbounded_channel();
-        let attachment = Arc::new(Attachment { log: Arc::default(), epoch, calls: sender, timed_out: Notify::new() });
-        *self.current.lock() = Some(attachment.clone());
-        Ok(Channel { stream, attachment, calls })
+        let channel = Channel::new(stream, before.checked_sub(uptime).ok_or(Parted::OtherProtocol)?, PATIENCE);
+        *self.current.lock() = Some(channel.attachment.clone());
+        Ok(channel)
     }
 }
 
 /// How long the tap has been running, or a little more.
-async fn read_greeting(stream: &mut UnixStream) -> Result<Duration, Parted> {
+pub(super) async fn read_greeting(stream: &mut UnixStream) -> Result<Duration, Parted> {
     let mut greeting = [0; GREETING.len()];
     stream.read_exact(&mut greeting).await?;
     if greeting != *GREETING {
@@ -141,7 +141,10 @@ impl Attachment {
     }
 
     async fn wait(&self, answer: oneshot::Receiver<()>) -> bool {
-        timeout(PATIENCE, answer).await.inspect_err(|_| self.timed_out.notify_one()).is_ok_and(|answer| answer.is_ok())
+        timeout(self.patience, answer)
+            .await
+            .inspect_err(|_| self.timed_out.notify_one())
+            .is_ok_and(|answer| answer.is_ok())
     }
 }
 
@@ -160,11 +163,23 @@ impl Drop for Fill {
 }
 
 impl Channel {
-    async fn carry(mut self) -> Result<Infallible, Parted> {
+    pub(super) fn new(stream: UnixStream, epoch: Instant, patience: Duration) -> Self {
+        let (sender, calls) = mpsc::unbounded_channel();
+        let attachment = Attachment { log: Arc::default(), epoch, calls: sender, patience, timed_out: Notify::new() };
+        Self { stream, attachment: attachment.into(), calls }
+    }
+
+    /// The attachment's calls fail from now on.
+    pub(super) fn into_stream(self) -> UnixStream {
+        self.stream
+    }
+
+    /// Sends the attachment's calls, and gives the tap's events to a subscriber.
+    pub(super) async fn carry(&mut self, events: &dyn Subscriber) -> Result<Infallible, Parted> {
         let ((notices, requests), unanswered) = (self.stream.split(), Mutex::default());
         tokio::select! {
             parted = send(&mut self.calls, requests, &unanswered) => parted,
-            parted = receive(notices, &self.attachment.log, &unanswered) => parted,
+            parted = receive(notices, events, &unanswered) => parted,
             () = self.attachment.timed_out.notified() => Err(Parted::TooSlow),
         }
     }
@@ -184,7 +199,7 @@ async fn send(
     }
 }
 
-async fn receive(from: ReadHalf<'_>, log: &EventLog, unanswered: &Unanswered) -> Result<Infallible, Parted> {
+async fn receive(from: ReadHalf<'_>, to: &dyn Subscriber, unanswered: &Unanswered) -> Result<Infallible, Parted> {
     let (mut from, mut frame, mut sessions) =
         (BufReader::with_capacity(64 << 10, from), Vec::new(), HashSet::default());
     loop {
@@ -194,7 +209,7 @@ async fn receive(from: ReadHalf<'_>, log: &EventLog, unanswered: &Unanswered) ->
                 if let Kind::Sent { observed, .. } = &mut event.kind {
                     share_session(observed, &mut sessions);
                 }
-                log.publish(event);
+                to.publish(event);
             }
         }
     }

@@ -5,12 +5,16 @@
 
 mod client;
 mod server;
+mod socket;
+mod succession;
 
 use std::io;
 
 pub use client::{Client, Fill};
 use serde::{Deserialize, Serialize};
-pub use server::{Caches, ControlSocket};
+pub use server::Caches;
+pub use socket::ControlSocket;
+pub use succession::OldTap;
 use tokio::{
     io::{AsyncRead, AsyncReadExt},
     net::UnixStream,
@@ -49,6 +53,8 @@ enum Parted {
     OtherProtocol,
     #[error("the other end did not keep up")]
     TooSlow,
+    #[error("the old tap ended during a fill")]
+    OldTapEnded,
 }
 
 impl Notice {

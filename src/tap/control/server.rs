@@ -2,10 +2,6 @@
 
 use std::{
     convert::Infallible,
-    fs::{self, Permissions},
-    io,
-    os::unix::fs::{FileTypeExt, PermissionsExt},
-    path::{Path, PathBuf},
     sync::{
         Arc,
         atomic::{AtomicUsize, Ordering::SeqCst},
@@ -17,31 +13,35 @@ use parking_lot::{Mutex, RwLock};
 use tokio::{
     io::{AsyncReadExt, AsyncWriteExt, BufReader},
     net::{
-        UnixListener, UnixStream,
+        UnixStream,
         unix::{ReadHalf, WriteHalf},
     },
     sync::Notify,
     task::JoinSet,
 };
 
-use super::{GREETING, MAX_BACKLOG, Notice, Parted, Request, require_same_user};
-use crate::tap::{
-    error::Error,
-    event::{EPOCH, Event, Subscriber},
-};
+use super::{ControlSocket, GREETING, MAX_BACKLOG, Notice, Parted, Request, client::Attachment, require_same_user};
+use crate::tap::event::{Event, Subscriber, epoch};
 
 /// Events are sent when a request is answered, or once so many bytes of them wait.
 const BATCH: usize = 64 << 10;
 
-/// The Unix socket on which caches attach. Its file goes when this is dropped.
-pub struct ControlSocket {
-    listener: UnixListener,
-    path: PathBuf,
-}
-
 /// The caches that are attached.
 #[derive(Default)]
-pub struct Caches(RwLock<Vec<Arc<Cache>>>);
+pub struct Caches {
+    attached: RwLock<Vec<Arc<Cache>>>,
+    /// The tap that this one has taken over from, while that still relays connections.
+    pub(super) predecessor: Mutex<Option<Arc<Attachment>>>,
+}
+
+/// Takes a cache off the list when it is dropped.
+struct Listed<'a>(&'a Caches, Arc<Cache>);
+
+impl Drop for Listed<'_> {
+    fn drop(&mut self) {
+        self.0.attached.write().retain(|other| !Arc::ptr_eq(other, &self.1));
+    }
+}
 
 #[derive(Default)]
 struct Cache {
@@ -59,31 +59,14 @@ struct Backlog {
     overflowed: bool,
 }
 
-impl ControlSocket {
-    /// Makes a socket that only this user can reach, in place of any that a killed tap left.
-    pub async fn bind(path: &Path) -> Result<Self, Error> {
-        let failed = |error| Error::Control(path.into(), error);
-        if let Ok(existing) = fs::symlink_metadata(path) {
-            match UnixStream::connect(path).await {
-                _ if !existing.file_type().is_socket() => return Err(Error::ControlNotSocket(path.into())),
-                Err(error) if error.kind() == io::ErrorKind::ConnectionRefused => {
-                    fs::remove_file(path).map_err(failed)?
-                }
-                _ => return Err(Error::ControlInUse(path.into())),
-            }
-        }
-        let socket = Self { listener: UnixListener::bind(path).map_err(failed)?, path: path.into() };
-        fs::set_permissions(path, Permissions::from_mode(0o600)).map_err(failed)?;
-        Ok(socket)
-    }
-
-    /// Serves every cache that connects.
-    pub(in crate::tap) async fn serve(self, caches: Arc<Caches>) -> Infallible {
+impl Caches {
+    /// Serves every cache that connects. Dropping the future detaches them.
+    pub async fn serve(self: &Arc<Self>, socket: &ControlSocket) -> Infallible {
         let mut attached = JoinSet::new();
         loop {
             tokio::select! {
-                accepted = self.listener.accept() => match accepted {
-                    Ok((stream, _)) => drop(attached.spawn(caches.clone().attend(stream))),
+                accepted = socket.listener.accept() => match accepted {
+                    Ok((stream, _)) => drop(attached.spawn(self.clone().attend(stream))),
                     Err(error) => {
                         tracing::warn!(%error, "the tap cannot accept a cache");
                         tokio::time::sleep(Duration::from_millis(100)).await;
@@ -93,22 +76,21 @@ impl ControlSocket {
             }
         }
     }
-}
 
-impl Drop for ControlSocket {
-    fn drop(&mut self) {
-        let _ = fs::remove_file(&self.path);
+    /// Returns once the caches of a dropped [`Self::serve`] have all been detached.
+    pub async fn until_detached(&self) {
+        while !self.attached.read().is_empty() {
+            tokio::task::yield_now().await;
+        }
     }
-}
 
-impl Caches {
-    async fn attend(self: Arc<Self>, mut stream: UnixStream) {
-        let cache = Arc::<Cache>::default();
-        self.0.write().push(cache.clone());
-        let Err(why) = cache.converse(&mut stream).await;
-        self.0.write().retain(|other| !Arc::ptr_eq(other, &cache));
+    /// Serves one cache, or the tap that takes over from this one, until they part.
+    pub async fn attend(self: Arc<Self>, mut stream: UnixStream) {
+        let listed = Listed(&self, Arc::default());
+        self.attached.write().push(listed.1.clone());
+        let Err(why) = listed.1.converse(&mut stream, &self).await;
         match why {
-            Parted::Io(_) => tracing::info!("a cache has detached"),
+            Parted::Io(_) | Parted::OldTapEnded => tracing::info!("a cache has detached"),
             _ => tracing::warn!("a cache was detached: {why}"),
         }
     }
@@ -116,12 +98,12 @@ impl Caches {
 
 impl Subscriber for Caches {
     fn is_recording(&self) -> bool {
-        self.0.read().iter().any(|cache| cache.is_recording())
+        self.attached.read().iter().any(|cache| cache.is_recording())
     }
 
     fn publish(&self, event: Event) {
         let frame = Notice::Event(event).encode();
-        self.0.read().iter().filter(|cache| cache.is_recording()).for_each(|cache| cache.queue(&frame));
+        self.attached.read().iter().filter(|cache| cache.is_recording()).for_each(|cache| cache.queue(&frame));
     }
 }
 
@@ -142,26 +124,39 @@ impl Cache {
         }
     }
 
-    async fn converse(&self, stream: &mut UnixStream) -> Result<Infallible, Parted> {
+    async fn converse(&self, stream: &mut UnixStream, all: &Caches) -> Result<Infallible, Parted> {
         require_same_user(stream)?;
-        stream.write_all(&[&GREETING[..], &(EPOCH.elapsed().as_micros() as u64).to_be_bytes()].concat()).await?;
+        stream.write_all(&[&GREETING[..], &(epoch().elapsed().as_micros() as u64).to_be_bytes()].concat()).await?;
         tracing::info!("a cache has attached");
         let (requests, notices) = stream.split();
         tokio::select! {
-            parted = self.answer(requests) => parted,
+            parted = self.answer(requests, all) => parted,
             parted = self.send(notices) => parted,
             () = self.has_overflowed.notified() => Err(Parted::TooSlow),
         }
     }
 
-    async fn answer(&self, requests: ReadHalf<'_>) -> Result<Infallible, Parted> {
+    async fn answer(&self, requests: ReadHalf<'_>, all: &Caches) -> Result<Infallible, Parted> {
         let (mut requests, done) = (BufReader::new(requests), Notice::Done.encode());
+        // The old tap is told of each fill too, and its events come before the answer.
+        let mut passed_on = Vec::new();
         loop {
             match requests.read_u8().await? {
-                byte if byte == Request::Begin as u8 => self.fills.fetch_add(1, SeqCst),
-                byte if byte == Request::End as u8 && self.is_recording() => self.fills.fetch_sub(1, SeqCst),
+                byte if byte == Request::Begin as u8 => {
+                    self.fills.fetch_add(1, SeqCst);
+                    let predecessor = all.predecessor.lock().clone();
+                    if let Some(predecessor) = predecessor {
+                        passed_on.push(predecessor.begin().await.ok_or(Parted::OldTapEnded)?);
+                    }
+                }
+                byte if byte == Request::End as u8 && self.is_recording() => {
+                    if let Some(fill) = passed_on.pop() {
+                        fill.end().await.then_some(()).ok_or(Parted::OldTapEnded)?;
+                    }
+                    self.fills.fetch_sub(1, SeqCst);
+                }
                 _ => return Err(Parted::OtherProtocol),
-            };
+            }
             self.queue(&done);
             self.has_news.notify_one();
         }

@@ -19,7 +19,7 @@ use super::{
 };
 use crate::{
     statement::{Outcome, Parameter, Query, Session},
-    tap::event::{EPOCH, Kind, Observed, Reporter, Unreadable},
+    tap::event::{Kind, Observed, Reporter, Unreadable, epoch},
 };
 
 /// The most commands that may await answers, and the most statements that may be prepared, on one connection.
@@ -110,7 +110,7 @@ struct Connection {
     last_prepared: u32,
     /// How many statements have been sent.
     statements: u64,
-    /// When the last statement that was sure to be outside a transaction was sent, from [`EPOCH`].
+    /// When the last statement that was sure to be outside a transaction was sent, from [`epoch`].
     snapshot: Duration,
 }
 
@@ -128,7 +128,7 @@ impl Observer {
             prepared: HashMap::new(),
             last_prepared: LAST_PREPARED,
             statements: 0,
-            snapshot: EPOCH.elapsed(),
+            snapshot: epoch().elapsed(),
         };
         Self { from_client: Framer::default(), from_server: Framer::default(), unreadable: None, connection }
     }
@@ -250,7 +250,7 @@ impl Connection {
         let may_be_in_transaction = self.status.contains(StatusFlags::SERVER_STATUS_IN_TRANS)
             || self.pending.iter().any(|earlier| matches!(earlier.purpose, Purpose::Run { .. }));
         if !may_be_in_transaction {
-            self.snapshot = sent - *EPOCH;
+            self.snapshot = sent - epoch();
         }
         self.statements += 1;
         let (number, snapshot) = (self.statements, may_be_in_transaction.then_some(self.snapshot));

@@ -132,3 +132,21 @@ async fn a_watch_on_existing_rows_passes_over_a_row_that_came_after_its_page() {
     assert!(!site.survives(FIRST, &count(5)).await);
     assert!(!site.survives(FIRST, &count(20000)).await);
 }
+
+#[tokio::test]
+async fn a_page_whose_statements_the_prober_never_saw_is_not_pruned() {
+    let mut site = Site::start("unfamiliar", NO_CHECKS, &[]).await;
+    let (shown, steering) = (["name".into(), "views".into()].into(), ["id".into()].into());
+    let probed = mapping::sql::Read { table: "item".into(), shown, steering, rows: Default::default() };
+    let mut file = mapping::Mapping::parse(&std::fs::read(&site._mapping).unwrap()).unwrap();
+    file.routes[0].reads = [probed.kind()].into();
+    std::fs::write(&site._mapping, file.to_json()).unwrap();
+    site.server.reload(rowfresh::config::Config::parse(&site.config).unwrap()).await.unwrap();
+
+    let viewed = "UPDATE item SET views = views + 1 WHERE id = 1";
+    assert!(site.survives("SELECT name, views FROM item WHERE id = 1", viewed).await);
+    for _ in 0..3 {
+        assert!(!site.survives("SELECT views, price FROM item WHERE id = 1", viewed).await);
+    }
+    assert_eq!(site.status().await["outdated_routes"], serde_json::json!(["/?sql={sql}"]));
+}

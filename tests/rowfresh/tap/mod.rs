@@ -11,6 +11,7 @@ mod separate;
 mod soundness;
 mod tls;
 mod transactions;
+mod upgrades;
 
 use std::{net::SocketAddr, sync::Arc};
 

@@ -18,13 +18,15 @@ pub struct Process {
     command: Command,
     /// A port on which it listens once it has started.
     port: u16,
+    /// The processes that have taken over from it, the latest last.
+    heirs: Vec<Pid>,
 }
 
 impl Process {
     async fn start(arguments: &[&str], port: u16) -> Self {
         let mut command = rowfresh(arguments);
         let child = command.stderr(Stdio::null()).spawn().unwrap();
-        let mut process = Self { child, command, port };
+        let mut process = Self { child, command, port, heirs: Vec::new() };
         process.listening().await;
         process
     }
@@ -38,7 +40,30 @@ impl Process {
     }
 
     pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.child), signal).unwrap();
+        kill_process(self.id(), signal).unwrap();
+    }
+
+    pub fn id(&self) -> Pid {
+        self.heirs.last().copied().unwrap_or(Pid::from_child(&self.child))
+    }
+
+    /// Forgets a new process that has failed.
+    pub fn fall_back(&mut self) {
+        self.heirs.pop();
+    }
+
+    /// Starts an upgrade, and returns the old process once it has a child. Signals go to that from now on.
+    pub async fn upgrade(&mut self) -> Pid {
+        let old = self.id();
+        self.signal(Signal::USR2);
+        until(async || {
+            let ids =
+                std::fs::read_dir("/proc").unwrap().filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
+            let mut children = ids.filter_map(Pid::from_raw).filter(|id| stat(*id, 1) == old.to_string());
+            children.find(|id| is_running(*id)).inspect(|id| self.heirs.push(*id)).is_some()
+        })
+        .await;
+        old
     }
 
     /// Sends a signal, and says whether the process then ended with success.
@@ -57,8 +82,19 @@ impl Process {
 
 impl Drop for Process {
     fn drop(&mut self) {
+        self.heirs.iter().filter(|id| is_running(**id)).for_each(|id| _ = kill_process(*id, Signal::KILL));
         let _ = (self.child.kill(), self.child.wait());
     }
+}
+
+/// A field of a process's `stat`, counted from its state. Empty if there is no such process.
+fn stat(id: Pid, field: usize) -> String {
+    let text = std::fs::read_to_string(format!("/proc/{id}/stat")).unwrap_or_default();
+    text.rsplit(") ").next().and_then(|fields| fields.split(' ').nth(field)).unwrap_or_default().into()
+}
+
+pub fn is_running(id: Pid) -> bool {
+    !["", "Z", "X"].contains(&&*stat(id, 0))
 }
 
 pub fn rowfresh(arguments: &[&str]) -> Command {

@@ -18,7 +18,7 @@ use super::{
 };
 use crate::rig::{DATABASE, detail, until};
 
-async fn start(schema: &str, settings: &str) -> (SeparateTap, Site) {
+pub async fn start(schema: &str, settings: &str) -> (SeparateTap, Site) {
     let tap = SeparateTap::start(&DATABASE.url(schema), &[]).await;
     let site = tap.site(&DATABASE, schema, settings).await;
     (tap, site)
@@ -175,7 +175,8 @@ fn doctor_refuses_tap_settings_that_contradict_each_other() {
 #[tokio::test(flavor = "multi_thread")]
 async fn no_response_is_older_than_a_delivered_write_while_the_cache_and_the_tap_are_restarted() {
     const ITEMS: usize = 12;
-    let (mut tap, mut site) = start("apart_stress", AMPLE).await;
+    let folder = tempfile::tempdir().unwrap();
+    let (mut tap, mut site) = start("apart_stress", &format!("state_dir = {:?}\n{AMPLE}", folder.path())).await;
     let (mut node, _config) = site.start_node().await;
     let (site, floors) = (&site, &[const { AtomicU64::new(0) }; ITEMS + 1]);
     let [reads, hits, writes] = &[const { AtomicU64::new(0) }; 3];

@@ -37,6 +37,22 @@ async fn a_page_is_keyed_by_the_group_of_each_header_that_its_route_varies_on() 
 }
 
 #[tokio::test]
+async fn visitors_who_come_from_a_listed_route_share_the_plain_page() {
+    let varies = json!([{"header": "referer", "groups": [["", "/page/{id:int}"]]}]);
+    let back = |asked: &Asked| html(format!("back:{}", asked.header("referer")), &[]);
+    let site = Site::start(json!({}), json!({"varies": varies}), "", back).await;
+    let steps = [
+        ("http://a.test/page/2", ("back:", "stored")),
+        ("https://A.test/page/3?utm_source=x", ("back:", "shared")),
+        ("http://a.test/search", ("back:http://a.test/search", "stored")),
+        ("http://b.test/page/2", ("back:http://b.test/page/2", "stored")),
+    ];
+    for (referrer, expected) in steps {
+        assert_eq!(site.get("/page/1", &[("host", "a.test"), ("referer", referrer)]).await, expected, "{referrer}");
+    }
+}
+
+#[tokio::test]
 async fn nothing_of_the_first_visitor_shapes_a_shared_page() {
     let echo = |asked: &Asked| {
         html(

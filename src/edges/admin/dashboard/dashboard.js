@@ -9,7 +9,7 @@
  *   shadow: boolean, size: number, origins: Record<string, boolean>,
  *   store: {pages: number, bytes: number, dropped: number, evicted: number},
  *   binlog: {current: boolean, lag_seconds: number, changes: number} | null, tap: object | null,
- *   audits: {fresh: number, stale: number, undecided: number, latest: Finding[]},
+ *   audits: {fresh: number, stale: number, undecided: number, latest: Finding[]}, outdated_routes: string[],
  * }} Status
  * @typedef {{
  *   at: string, kind: string, table: string | null, columns: string[], widening: string | null,
@@ -231,11 +231,12 @@ const drawVisits = ({ visits }) => {
 };
 
 /** @type {(status: Status) => void} */
-const drawAudits = ({ audits: { fresh, stale, undecided, latest } }) => {
+const drawAudits = ({ audits: { fresh, stale, undecided, latest }, outdated_routes: outdated }) => {
   const rows = latest.map(({ at, route, url, action }) => [[clock(at)], [code(route)], [code(url ?? "(personal)")], [action]]);
   const tags = [tag("good", `${count(fresh)} fresh`), tag(stale ? "bad" : "soft", `${count(stale)} stale`)];
   const verdicts = element("div", {}, ...tags, tag("soft", `${count(undecided)} undecided`));
-  show("audits", verdicts, ...(stale ? [table(["Time", "Route", "Page", "What was done"], rows, "")] : []));
+  const again = outdated.map((route) => element("p", {}, tag("bad", "map again"), " ", code(route), " has changed since it was probed."));
+  show("audits", verdicts, ...again, ...(stale ? [table(["Time", "Route", "Page", "What was done"], rows, "")] : []));
 };
 
 /** A URL that was opened with a password in it cannot be the base of a fetch. @type {(path: string) => Promise<Response>} */
