@@ -30,6 +30,7 @@ class Reply(NamedTuple):
     location: str | None
     text: str
     detail: str
+    is_hit: bool
 
 
 class Forms(HTMLParser):
@@ -83,8 +84,8 @@ class Browser:
         self.received.append(str(response.headers) + text)
         for line in response.headers.get_all("Set-Cookie", []):
             self.keep(line)
-        detail = response.getheader("Cache-Status", "").split("=")[-1]
-        return Reply(response.status, response.getheader("Location"), text, detail)
+        status = response.getheader("Cache-Status", "")
+        return Reply(response.status, response.getheader("Location"), text, status.split("=")[-1], "; hit" in status)
 
     def keep(self, line: str) -> None:
         name, _, value = line.split(";")[0].partition("=")

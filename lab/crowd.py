@@ -27,11 +27,16 @@ VISITS, WRITES, CLIENTS = 100, 10, 6
 Gist = tuple[int, str]
 
 
+def popularity(pages: list[str]) -> list[float]:
+    """A weight for each page, by Zipf's law. The first page has the most, and the others' order is drawn."""
+    ranks = [1, *random.Random(0).sample(range(2, len(pages) + 1), len(pages) - 1)]
+    return [rank**-0.9 for rank in ranks]
+
+
 class Crowd:
     def __init__(self, site: Site, cache: int, pages: list[str]) -> None:
         self.site, self.cache, self.origin, self.pages = site, cache, site.stack.port + 1, pages
-        ranks = [1, *random.Random(0).sample(range(2, len(pages) + 1), len(pages) - 1)]
-        self.popularity = [rank**-0.9 for rank in ranks]
+        self.popularity = popularity(pages)
         self.pool = ThreadPoolExecutor(CLIENTS)
         self.truth: dict[str, Gist] = {}
         # WordPress itself loses one of two logins that the same user makes at once.

@@ -13,6 +13,7 @@ from cameras import Cameras
 from crowd import Crowd
 from flatpages import FlatPages
 from judge import Judge
+from readers import Readers
 from stack import COPIES, Site, Stack
 from wordpress import WordPress
 
@@ -25,7 +26,8 @@ def parse() -> argparse.Namespace:
     parser.add_argument("--login", action="store_true", help="give the prober a login file")
     parser.add_argument("--tap", action="store_true", help="send the live site's queries through the tap")
     parser.add_argument("--mapping", type=Path, help="use this mapping if it exists, or else write it")
-    parser.add_argument("--only", choices=["judge", "crowd", "throughput"], help="in place of the first two")
+    parser.add_argument("--only", choices=["judge", "crowd", "readers", "throughput"], help="for the first two")
+    parser.add_argument("--set", action="append", default=[], metavar="LINE", help="a line for the cache's config")
     parser.add_argument("--map-only", action="store_true", help="stop after the prober")
     parser.add_argument("--stay", action="store_true", help="only start the site, and leave it up until Ctrl-C")
     parser.add_argument("--theme", default="twentytwentyone", help="WordPress's theme")
@@ -64,7 +66,7 @@ def measure(options: argparse.Namespace, stack: Stack) -> bool:
 
     oldest = site.ask("live", "grow", str(options.posts)) if options.posts else []
     config = stack.home / "rowfresh.toml"
-    config.write_text("size = '4GiB'")
+    config.write_text("\n".join(["size = '4GiB'", *options.set]))
     stack.spawn(
         "rowfresh", cache, options.programs / "rowfresh", "serve", f"--config={config}", f"--mapping={mapping}",
         f"--listen=127.0.0.1:{cache}", f"--origin=http://127.0.0.1:{stack.port + 1}", f"--database={stack.url('live')}",
@@ -73,6 +75,9 @@ def measure(options: argparse.Namespace, stack: Stack) -> bool:
     pages = site.ask("live", "pages")
     if options.only == "throughput":
         throughput.compare(stack, pages, stack.port + 1, cache)
+        return True
+    if options.only == "readers":
+        Readers(site, cache, pages).run()
         return True
     judge = Judge(site, cache, pages, site.ask("live", "cookies") if options.login else [])
     if options.posts:

@@ -2,9 +2,15 @@
 
 use std::time::{Duration, Instant};
 
+use anyhow::Context;
+use futures_util::{StreamExt, TryStreamExt, stream};
+use rustix::process::{Pid, Signal, kill_process};
 use testkit::Daemon;
 
 use crate::load::{SERVER_CORE, url};
+
+/// The header of [`Cache::hits`], which is the same on any port.
+pub const HOST: &str = "Host: bench.test";
 
 pub struct Cache {
     pub daemon: Daemon,
@@ -36,6 +42,36 @@ impl Cache {
         let started = Instant::now();
         self.fetch(&format!("{}{path}", url(&self.daemon))).await?;
         Ok(started.elapsed())
+    }
+
+    /// Whether the page came from the store.
+    pub async fn hits(&self, path: &str) -> anyhow::Result<bool> {
+        let request = self.client.get(format!("{}{path}", url(&self.daemon))).header("host", &HOST["Host: ".len()..]);
+        let response = request.send().await?.error_for_status()?;
+        let is_hit = response.headers().get("cache-status").context("no Cache-Status")?.to_str()?.contains("; hit");
+        response.bytes().await?;
+        Ok(is_hit)
+    }
+
+    /// Asks for the pages `{folder}/1` to `{folder}/{count}`, and gives the numbers of those that were no hits.
+    pub async fn misses(&self, folder: &str, count: u32) -> anyhow::Result<Vec<u32>> {
+        let ask = async |id| anyhow::Ok((!self.hits(&format!("{folder}/{id}")).await?).then_some(id));
+        stream::iter(1..=count).map(ask).buffered(32).try_filter_map(async |id| Ok(id)).try_collect().await
+    }
+
+    /// Asks for those pages until all are stored.
+    pub async fn fill(&self, folder: &str, count: u32) -> anyhow::Result<()> {
+        for _ in 0..5 {
+            if self.misses(folder, count).await?.is_empty() {
+                return Ok(());
+            }
+        }
+        anyhow::bail!("the store never filled")
+    }
+
+    pub fn signal(&self, signal: Signal) -> anyhow::Result<()> {
+        let process = self.daemon.processes().first().and_then(|id| Pid::from_raw(*id as i32));
+        Ok(kill_process(process.context("it has gone")?, signal)?)
     }
 
     pub async fn fetch(&self, url: &str) -> anyhow::Result<bytes::Bytes> {

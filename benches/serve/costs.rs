@@ -18,7 +18,7 @@ pub async fn run() -> anyhow::Result<()> {
     let origin = Origin::start().await?;
     let (cache, lru) = (Cache::start(&origin.url(), ""), Cache::start(&origin.url(), "eviction.policy = 'lru'"));
     let many = || Load { paths: Some("'/small/' .. math.random(1000)".into()), ..Load::of("/") };
-    let gzip = Load { header: Some("Accept-Encoding: gzip"), ..Load::of("/large") };
+    let gzip = Load { headers: &["Accept-Encoding: gzip"], ..Load::of("/large") };
     let loads = [
         ("gzip hits on the large page", &cache, gzip),
         ("1,000 small pages, default policy", &cache, many()),

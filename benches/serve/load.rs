@@ -14,7 +14,7 @@ pub struct Load {
     pub path: String,
     pub connections: u32,
     pub seconds: u64,
-    pub header: Option<&'static str>,
+    pub headers: &'static [&'static str],
     /// A Lua expression for each request's path, in which `n` counts the requests.
     pub paths: Option<String>,
 }
@@ -30,7 +30,7 @@ pub struct Run {
 
 impl Load {
     pub fn of(path: &str) -> Self {
-        Self { path: path.into(), connections: 64, seconds: 3, header: None, paths: None }
+        Self { path: path.into(), connections: 64, seconds: 3, headers: &[], paths: None }
     }
 
     /// Fails if any request does.
@@ -50,7 +50,7 @@ impl Load {
             format!("-d{}s", self.seconds),
             "--timeout=30s".into(),
         ]);
-        wrk.args(self.header.iter().flat_map(|header| ["-H", header])).arg("-s").arg(script.path());
+        wrk.args(self.headers.iter().flat_map(|header| ["-H", header])).arg("-s").arg(script.path());
         let output =
             wrk.arg(format!("{url}{}", self.path)).kill_on_drop(true).output().await.context("cannot run wrk")?;
         let said = String::from_utf8_lossy(&output.stderr);
@@ -61,10 +61,28 @@ impl Load {
     }
 
     pub async fn on(&self, server: &Daemon) -> anyhow::Result<Run> {
-        let before = cpu_micros(server)?;
-        let run = self.run(&url(server)).await?;
-        Ok(Run { cpu_micros: (cpu_micros(server)? - before) / run.requests, ..run })
+        with_cpu(server, self.run(&url(server))).await
     }
+
+    /// The same number of requests at once from h2load, four on each connection. It gives no percentiles.
+    pub async fn run_over_http2(&self, url: &str) -> anyhow::Result<Run> {
+        let mut h2load = Command::new("h2load");
+        h2load.args([format!("-c{}", self.connections / 4), "-m4".into(), format!("-D{}", self.seconds)]);
+        h2load.args(self.headers.iter().flat_map(|header| ["-H", header]));
+        h2load.arg("--tls13-ciphers=TLS_AES_128_GCM_SHA256").arg(format!("{url}{}", self.path));
+        let output = h2load.kill_on_drop(true).output().await.context("cannot run h2load")?;
+        let said = String::from_utf8_lossy(&output.stdout);
+        let count = |what: &str| said.split_once(what)?.0.rsplit(' ').next()?.parse::<f64>().ok();
+        let is_sound = said.contains("protocol: h2") && said.contains("TLSv1.3") && count(" failed") == Some(0.0);
+        let requests = count(" succeeded").filter(|_| is_sound).with_context(|| format!("h2load says: {said}"))?;
+        Ok(Run { requests, per_second: requests / self.seconds as f64, ..Run::default() })
+    }
+}
+
+/// A run, with the CPU that `server` spent on each of its requests.
+pub async fn with_cpu(server: &Daemon, run: impl Future<Output = anyhow::Result<Run>>) -> anyhow::Result<Run> {
+    let (before, run) = (cpu_micros(server)?, run.await?);
+    Ok(Run { cpu_micros: (cpu_micros(server)? - before) / run.requests, ..run })
 }
 
 pub fn url(server: &Daemon) -> String {
@@ -89,7 +107,10 @@ pub fn medians(runs: &[Run]) -> Run {
 
 impl std::fmt::Display for Run {
     fn fmt(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
-        write!(out, "{:8.0} a second  p99 {:7.2} ms", self.per_second, self.p99_ms)?;
+        write!(out, "{:8.0} a second", self.per_second)?;
+        if self.p99_ms > 0.0 {
+            write!(out, "  p99 {:7.2} ms", self.p99_ms)?;
+        }
         if self.cpu_micros > 0.0 { write!(out, "  CPU {:5.1} µs each", self.cpu_micros) } else { Ok(()) }
     }
 }

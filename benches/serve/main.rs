@@ -3,17 +3,25 @@
 
 mod cache;
 mod compare;
+mod cores;
 mod costs;
+mod items;
 mod load;
 mod origin;
+mod restart;
 mod sessions;
 mod site;
 mod soak;
+mod stall;
 mod tap;
 
 use std::path::PathBuf;
 
 use clap::{Parser, Subcommand};
+
+/// The program's own, for the benchmark that runs the cache in this process.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
 /// With no subcommand, runs those that need no arguments, but for `soak`.
 #[derive(Parser)]
@@ -27,14 +35,20 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
-    /// Hits on a small and a large page, beside nginx and Varnish
+    /// Hits on a small and a large page, as a browser asks, and over TLS, beside nginx and Varnish
     Compare,
+    /// Hits and fills on two threads, beside those on one
+    Cores,
     /// Gzip hits, the eviction policy's share of a hit, and the time added to a request that passes through
     Costs,
     /// Resident memory under a flood of unique URLs
     Flood,
     /// Mapped hits over 100,000 keys under writes
     Mapped,
+    /// A restart with 100,000 pages, and writes while the cache is down
+    Restart,
+    /// The longest hit while one write drops 150,000 other pages
+    Stall,
     /// Hits on pages that are shared in spite of a token or a nonce
     Sessions,
     /// The pet shop, with and without the cache
@@ -68,21 +82,27 @@ async fn main() -> anyhow::Result<()> {
     let all = || {
         vec![
             Command::Tap,
+            Command::Cores,
             Command::Compare,
             Command::Costs,
             Command::Flood,
             Command::Mapped,
+            Command::Restart,
+            Command::Stall,
             Command::Sessions,
             Command::Shop,
         ]
     };
     let commands = Cli::parse().command.map_or_else(all, |one| vec![one]);
     for command in commands {
-        if !matches!(command, Command::Tap | Command::TapRender { .. }) {
+        if !matches!(command, Command::Cores | Command::Tap | Command::TapRender { .. }) {
             load::pin(std::process::id(), load::LOAD_CORE)?;
         }
         match command {
             Command::Compare => compare::run().await,
+            Command::Cores => tokio::task::spawn_blocking(cores::run).await?,
+            Command::Restart => restart::run().await,
+            Command::Stall => stall::run().await,
             Command::Costs => costs::run().await,
             Command::Flood => costs::flood().await,
             Command::Mapped => soak::mapped().await,

@@ -22,7 +22,7 @@ pub async fn run() -> anyhow::Result<()> {
     std::fs::write(&mapping, file.to_string())?;
     let cache = Cache::start(&origin.url(), &format!("database = {database:?}\nmapping = {:?}", mapping.path()));
 
-    let returning = Load { header: Some("Cookie: xsrf=0f1e2d3c4b5a00000000000000000000"), ..Load::of("/form") };
+    let returning = Load { headers: &["Cookie: xsrf=0f1e2d3c4b5a00000000000000000000"], ..Load::of("/form") };
     let loads = [
         ("a plain mapped page", Load::of("/small")),
         ("with a token, a first view", Load::of("/form")),
