@@ -15,7 +15,7 @@ use tokio::{
 };
 
 use crate::{
-    load::ROUNDS,
+    load::{ROUNDS, pin},
     origin::{Origin, SMALL},
 };
 
@@ -36,6 +36,8 @@ pub fn run() -> anyhow::Result<()> {
     println!("Requests a second on one thread and on two, in the median of {ROUNDS} pairs of runs:");
     for work in [Work::OriginAlone, Work::HitsOnOnePage, Work::HitsOnManyPages, Work::Fills] {
         let on = |threads| {
+            // The blocking threads, which compress, get no core of their own.
+            pin(std::process::id(), if threads == 1 { "0" } else { "0,1" })?;
             tokio::runtime::Builder::new_multi_thread()
                 .worker_threads(threads)
                 .enable_all()

@@ -5,7 +5,7 @@ use std::sync::{
     atomic::{AtomicU64, Ordering::Relaxed},
 };
 
-use axum::{Router, http::Uri, response::IntoResponse};
+use axum::{Router, http::Uri, response::IntoResponse, serve::ListenerExt};
 use bytes::Bytes;
 use rand::{RngExt, SeedableRng, rngs::StdRng};
 
@@ -51,6 +51,8 @@ impl Origin {
         };
         let listener = tokio::net::TcpListener::bind("127.0.0.1:0").await?;
         let address = listener.local_addr()?;
+        // Else the answers to pipelined requests wait for delayed acknowledgements.
+        let listener = listener.tap_io(|socket| _ = socket.set_nodelay(true));
         tokio::spawn(axum::serve(listener, Router::new().fallback(respond)).into_future());
         Ok(Self { address, renders })
     }

@@ -21,7 +21,7 @@ pub async fn run() -> anyhow::Result<()> {
 
     let signalled = Instant::now();
     cache.signal(Signal::TERM)?;
-    while !cache.daemon.processes().is_empty() {
+    while !folder.path().join("state").exists() {
         ensure!(signalled.elapsed() < Duration::from_secs(120), "it does not stop");
         tokio::time::sleep(Duration::from_millis(10)).await;
     }

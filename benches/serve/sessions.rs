@@ -22,16 +22,18 @@ pub async fn run() -> anyhow::Result<()> {
     std::fs::write(&mapping, file.to_string())?;
     let cache = Cache::start(&origin.url(), &format!("database = {database:?}\nmapping = {:?}", mapping.path()));
 
-    let returning = Load { headers: &["Cookie: xsrf=0f1e2d3c4b5a00000000000000000000"], ..Load::of("/form") };
+    let returning = &["Cookie: xsrf=0f1e2d3c4b5a00000000000000000000"];
+    // Each has the place of the plain load that sends the same request.
     let loads = [
-        ("a plain mapped page", Load::of("/small")),
-        ("with a token, a first view", Load::of("/form")),
-        ("with a token, a later view", returning),
-        ("with a nonce", Load::of("/nonce")),
+        ("a plain mapped page", Load::of("/small"), 0),
+        ("with a token, a first view", Load::of("/form"), 0),
+        ("with a nonce", Load::of("/nonce"), 0),
+        ("a plain page, with a cookie", Load { headers: returning, ..Load::of("/small") }, 3),
+        ("with a token, a later view", Load { headers: returning, ..Load::of("/form") }, 3),
     ];
-    let mut runs = [const { Vec::new() }; 4];
+    let mut runs = [const { Vec::new() }; 5];
     for round in 0..=ROUNDS {
-        for ((name, load), runs) in loads.iter().zip(&mut runs) {
+        for ((name, load, _), runs) in loads.iter().zip(&mut runs) {
             let (run, hits) = cache.with_hit_ratio(load.on(&cache.daemon)).await?;
             // The first round fills the cache.
             ensure!(round == 0 || hits > 0.999, "{name}: some requests were not hits");
@@ -39,8 +41,8 @@ pub async fn run() -> anyhow::Result<()> {
         }
     }
     let runs = runs.map(|runs| medians(&runs));
-    for ((name, _), run) in loads.iter().zip(runs) {
-        println!("{name:28}{run}  {:.2} x", run.cpu_micros / runs[0].cpu_micros);
+    for ((name, _, plain), run) in loads.iter().zip(runs) {
+        println!("{name:28}{run}  {:.2} x", run.cpu_micros / runs[*plain].cpu_micros);
     }
     Ok(())
 }

@@ -6,12 +6,6 @@ use mapping::{Change, Name};
 use parking_lot::Mutex;
 use serde::Serialize;
 
-use super::Page;
-
-/// The most URLs that are kept to show what a write dropped, and the most of each.
-const EXAMPLES: usize = 8;
-const LONGEST_EXAMPLE: usize = 256;
-
 /// Why a page left the store.
 #[derive(Clone, Debug, Serialize)]
 #[serde(tag = "cause", rename_all = "kebab-case")]
@@ -104,14 +98,5 @@ impl Write {
             && self.columns == change.updated_columns().unwrap_or_default()
             && self.key.as_ref().map(|(column, value)| (column, &**value)) == key
             && self.widening == change.widening().map(mapping::Widening::label)
-    }
-
-    /// Counts a page that it dropped.
-    pub fn dropped(&self, page: &Page) {
-        let effect = &mut *self.effect.lock();
-        *(if page.is_shared() { &mut effect.shared } else { &mut effect.personal }) += 1;
-        if page.is_shared() && effect.examples.len() < EXAMPLES {
-            effect.examples.push(page.key.target.chars().take(LONGEST_EXAMPLE).collect());
-        }
     }
 }

@@ -14,6 +14,9 @@ use serde::Serialize;
 use super::{Cause, Page, Write};
 use crate::eviction::{Aging, page_key};
 
+/// The most URLs that are kept to show what a write dropped, and the most of each.
+const EXAMPLES: usize = 8;
+const LONGEST_EXAMPLE: usize = 256;
 const MOST_WRITES: usize = 200;
 /// Like changes within this time are listed as one write.
 const MERGED: Duration = Duration::from_secs(1);
@@ -185,5 +188,16 @@ fn key_of<'a>(keys: &'a BTreeMap<Name, Name>, change: &'a Change) -> Option<(&'a
         Value::Text(key, _) if is_plain(key) && !is_uuid(key) => Some((column, Cow::Borrowed(key))),
         Value::Int(number) => Some((column, Cow::Owned(number.to_string()))),
         _ => None,
+    }
+}
+
+impl Write {
+    /// Counts a page that it dropped.
+    pub fn dropped(&self, page: &Page) {
+        let effect = &mut *self.effect.lock();
+        *(if page.is_shared() { &mut effect.shared } else { &mut effect.personal }) += 1;
+        if page.is_shared() && effect.examples.len() < EXAMPLES {
+            effect.examples.push(page.key.target.chars().take(LONGEST_EXAMPLE).collect());
+        }
     }
 }

@@ -1,6 +1,7 @@
 //! Upgrades and restarts of the cache and the tap as processes, and what they tell systemd.
 
 use std::{
+    io::ErrorKind,
     net::TcpListener,
     os::{fd::OwnedFd, unix::net::UnixDatagram},
     process::Command,
@@ -174,7 +175,10 @@ async fn systemd_may_open_the_port_and_is_told_of_readiness_and_of_the_new_proce
     notices.set_read_timeout(Some(Duration::from_secs(60))).unwrap();
     let notice = || {
         let mut text = [0; 64];
-        let length = notices.recv(&mut text).unwrap();
+        // With a timeout, a child's SIGCHLD interrupts the call.
+        let mut attempts = std::iter::repeat_with(|| notices.recv(&mut text));
+        let length = attempts.find(|got| !got.as_ref().is_err_and(|error| error.kind() == ErrorKind::Interrupted));
+        let length = length.unwrap().unwrap();
         String::from_utf8_lossy(&text[..length]).trim().to_owned()
     };
     let serve = |listen: &str| {
