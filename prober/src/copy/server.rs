@@ -64,8 +64,12 @@ impl Server {
         let [data, socket, init, files] =
             [("datadir", "data"), ("socket", "socket"), ("init-file", "init.sql"), ("secure-file-priv", "data")]
                 .map(|(flag, name)| in_folder(flag, name));
+        // Without `--force`, MariaDB's installer gives up on a host that cannot look up its own name.
         let mut install = match self.is_mariadb {
-            true => self.command(&program(&["mariadb-install-db", "mysql_install_db"])?, &[&data, "--skip-test-db"])?,
+            true => self.command(
+                &program(&["mariadb-install-db", "mysql_install_db"])?,
+                &[&data, "--skip-test-db", "--force"],
+            )?,
             false => self.command(&server, &[&data, "--initialize-insecure"])?,
         };
         install.args(flags.iter().filter(|flag| flag.starts_with("--lower_case")));
@@ -124,11 +128,13 @@ impl Server {
         Ok(command)
     }
 
-    /// The errors in its log.
+    /// The errors in its log, or else its last lines.
     fn last_words(&self) -> String {
         let log = fs::read_to_string(self.folder().join("log")).unwrap_or_default();
         let errors = Vec::from_iter(log.lines().filter(|line| line.to_lowercase().contains("error")).take(5));
-        if errors.is_empty() { log.lines().last().unwrap_or("it said nothing").into() } else { errors.join("\n") }
+        let last = Vec::from_iter(log.lines().skip(log.lines().count().saturating_sub(10)));
+        let said = if errors.is_empty() { last } else { errors };
+        if said.is_empty() { "it said nothing".into() } else { said.join("\n") }
     }
 }
 

@@ -48,8 +48,7 @@ pub async fn run<'a>(
     cookies: &Cookies,
     shares_forms: bool,
 ) -> Result<Variants<'a>> {
-    let (mut variants, referrers) =
-        (Variants::new(), Referrers::of(verdicts, &sampler.harness.site.root.host().to_string()));
+    let (mut variants, referrers) = (Variants::new(), Referrers::of(verdicts, sampler.harness.site.root.host()));
     for (route, shareable) in verdicts.iter().filter_map(|(route, verdict)| Some((*route, verdict.as_ref().ok()?))) {
         let mut found = vary(&mut Asker::new(sampler, shareable, cookies), &referrers, shares_forms).await?;
         for sample in found.iter_mut().flat_map(|varied| &mut varied.samples) {
