@@ -34,8 +34,14 @@ pub fn check_payload_header(mut body: Reader) -> Option<()> {
         let is_valid = match field {
             SIZE | UNPACKED_SIZE => value.packed().is_some() && value.0.is_empty(),
             ALGORITHM => matches!(value.packed(), Some(ZSTD | UNCOMPRESSED)) && value.0.is_empty(),
-            _ => true,
+            other => u8::try_from(other).is_ok(),
         };
         is_valid.then_some(())?;
     }
+}
+
+#[test]
+fn a_field_whose_type_the_driver_cannot_hold_is_refused() {
+    assert!(check_payload_header(Reader(b"\x09\x01\x07\x00")).is_some());
+    assert!(check_payload_header(Reader(b"\xfe\0\0\0\0\x01\0\0\0\x01\x07\x00")).is_none());
 }

@@ -77,13 +77,18 @@ fn column(expr: &Expr) -> Option<Name> {
     Some(name.value.to_lowercase().into())
 }
 
+/// Whether a parameter's name reads back between braces, as SQL's own `:name` and `?1` would not.
+fn is_word(name: &str) -> bool {
+    !name.starts_with('$') && name.chars().all(|c| c.is_alphanumeric() || "_$".contains(c))
+}
+
 fn operand(expr: &Expr) -> Option<Operand> {
     match expr {
         Expr::Value(value) => match &value.value {
             ast::Value::Number(digits, _) => Some(Operand::Literal(Value::Int(digits.parse().ok()?))),
             ast::Value::SingleQuotedString(text) | ast::Value::DoubleQuotedString(text) => Some(Operand::text(text)),
             ast::Value::Placeholder(name) if name == "?" => Some(Operand::Literal(Value::Unknown)),
-            ast::Value::Placeholder(name) => Some(Operand::Parameter(name.clone())),
+            ast::Value::Placeholder(name) if is_word(name) => Some(Operand::Parameter(name.clone())),
             _ => None,
         },
         Expr::Function(function) if function.name.to_string().eq_ignore_ascii_case("concat") => {

@@ -30,7 +30,16 @@ fn ranges_and_patterns_read_back_as_they_are_written() {
 
 #[test]
 fn a_condition_that_filters_lack_is_refused() {
-    for text in ["a LIKE 'x' ESCAPE '!'", "a = 1 XOR b = 2", "NOT a = 1", "a = 1 || b = 2", "BINARY a = 'x'", "a < b"] {
+    for text in [
+        "a LIKE 'x' ESCAPE '!'",
+        "a = 1 XOR b = 2",
+        "NOT a = 1",
+        "a = 1 || b = 2",
+        "BINARY a = 'x'",
+        "a < b",
+        "a > :m",
+        "a = ?1",
+    ] {
         assert!(text.parse::<Filter>().is_err(), "{text}");
     }
 }
