@@ -154,7 +154,7 @@ mod tests {
 
     #[test]
     fn a_page_that_a_live_visit_is_heading_for_goes_before_a_more_popular_one() {
-        for (expected, order) in [(0.0, [1, 2]), (0.9, [2, 1])] {
+        for (expected, order) in [(0.0, [1, 2, 3]), (0.9, [2, 1, 3])] {
             let (mut demand, now) = (Demand::new(10), 100 * SECOND);
             for (page, requests) in [(1, 8), (2, 5), (3, 1)] {
                 (0..requests).for_each(|_| demand.requested(page, &page, true, now));
