@@ -22,7 +22,7 @@ async fn under_writes<T>(site: &Items, work: impl Future<Output = anyhow::Result
             (Conn::from_url(&site.database).await?, interval(Duration::from_secs(1) / WRITES_A_SECOND));
         loop {
             pace.tick().await;
-            writer.query_drop(format!("UPDATE item SET n = n + 1 WHERE id = {}", rand::random_range(1..=KEYS))).await?;
+            writer.query_drop(site.update(rand::random_range(1..=KEYS))).await?;
         }
     };
     tokio::select! {

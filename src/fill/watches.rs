@@ -95,7 +95,7 @@ impl Watcher {
                 return Watched { watches: found.watches, checks: found.checks, outdated };
             }
         }
-        if is_doubted {
+        if probed && is_doubted {
             route = Cow::Owned(on_every_table(site.route(id), mapping));
         }
         // The ticket is still held, so a write that makes this id differ from the one that was rendered refuses the page.

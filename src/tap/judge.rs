@@ -72,7 +72,7 @@ impl Judge<'_> {
         let gap = window.overflowed.then_some(Fallback::Overflow).or(attributed.unreadable.map(Fallback::Unreadable));
         let are_own = !attributed.mixed
             && (attributed.own.is_some() || attributed.traced || (self.render.alone && !window.overlapped));
-        let is_familiar = self.mapped.knows(self.analyzer, &attributed).filter(|_| are_own && gap.is_none());
+        let is_familiar = if are_own && gap.is_none() { self.mapped.knows(self.analyzer, &attributed) } else { None };
         let prunes = is_familiar.unwrap_or(!self.render.is_doubted);
         let narrowed = gap.map_or_else(|| self.mapped.narrow(self.analyzer, &attributed, prunes), Err);
         let evidence = match narrowed {

@@ -61,13 +61,16 @@ pub async fn crawl(site: &Visitor, most: u16, pages: &mut Pages) -> Result<(), V
     Ok(())
 }
 
+/// The bytes of a sitemap or the like, from staging.
+pub async fn download(site: &Visitor, target: &str) -> anyhow::Result<Vec<u8>> {
+    let Page { status, body, .. } = site.stranger().navigate(target, None).await?;
+    anyhow::ensure!(status == 200, "it is no file, and staging answers with status {status}; check the path");
+    Ok(body)
+}
+
 /// The URLs of the sitemap that `robots.txt` names, or else of the usual one. A site need have neither.
 async fn listed(site: &Visitor) -> Vec<Url> {
-    let fetch = async |target: &str| {
-        let page = site.stranger().navigate(target, None).await?;
-        anyhow::ensure!(page.status == 200, "staging answers with status {}", page.status);
-        Ok(page.body)
-    };
+    let fetch = async |target: &str| download(site, target).await;
     let robots = String::from_utf8_lossy(&fetch("/robots.txt").await.unwrap_or_default()).into_owned();
     let mut lines = robots.lines().filter_map(|line| line.split_once(':'));
     let named = lines.find(|(name, _)| name.trim().eq_ignore_ascii_case("sitemap")).map(|(_, url)| url.trim());

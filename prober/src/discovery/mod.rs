@@ -8,7 +8,6 @@ use std::{
     path::PathBuf,
 };
 
-use anyhow::ensure;
 use inputs::{
     left_out::{LeftOut, Why},
     pages::{Gathered, Selection},
@@ -93,12 +92,7 @@ impl Pages {
     /// Adds the pages that take requests to find.
     async fn fetch(&mut self, sources: &Sources, site: &Visitor) -> Result<()> {
         if let Some(first) = &sources.sitemap {
-            let fetch = async |target: &str| {
-                let page = site.stranger().navigate(target, None).await?;
-                let status = page.status;
-                ensure!(status == 200, "it is no file, and staging answers with status {status}; check the path");
-                Ok(page.body)
-            };
+            let fetch = async |target: &str| crawl::download(site, target).await;
             self.0.read_sitemap(first, MOST_URLS, fetch).await?;
         }
         if let Some(most) = sources.crawl {

@@ -97,6 +97,10 @@ pub async fn sources(
         return Ok(Vec::new());
     }
     let (KeyValueTable { table, key, value, .. }, stranger) = (pairs, harness.site.root.clone());
+    let later = format!("IF({0} LIKE '%-%', '2090-01-01 00:00:00', {0} + 1)", value.sql);
+    let changed = format!("{} IN ({})", key.sql, literals(stamps));
+    let update = format!("UPDATE {} SET {} = {later} WHERE {} AND {changed}", table.path, value.sql, scope.rows);
+    let restamp = scope.mutation(update);
     let (mut tracer, mut found) = (Tracer::start(harness).await?, Vec::new());
     for subject in subjects {
         let mut sources = BTreeSet::new();
@@ -105,11 +109,7 @@ pub async fn sources(
             let visitor = stranger.stranger().asking(&sample.variant);
             // The first render makes the memos that staging lacks.
             visitor.view(&sample.target).await?;
-            let later = format!("IF({0} LIKE '%-%', '2090-01-01 00:00:00', {0} + 1)", value.sql);
-            let changed = format!("{} IN ({})", key.sql, literals(stamps));
-            let update =
-                format!("UPDATE {} SET {} = {later} WHERE {} AND {changed}", table.path, value.sql, scope.rows);
-            harness.mutate(&[&scope.mutation(update)]).await?;
+            harness.mutate(&[&restamp]).await?;
             let (_, logged) = tracer.fetch(harness, &visitor.stranger(), &sample.target).await?;
             sources.extend(new_reads(pairs, subject.samples.as_slice(), tracer.reads(logged.as_ref())));
             harness.undo().await?;
