@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Change, Frame, Lookup, Mask, Name, Parameters, Pattern, RowChange, Strangers, Unused, Watch, Widening,
+    Change, Footprint, Frame, Lookup, Mask, Name, Parameters, Pattern, RowChange, Strangers, Unused, Watch, Widening,
     binding::bind,
     text,
     variation::Variation,
@@ -53,6 +53,9 @@ pub struct Mapping {
     /// What the prober had to tell the operator.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub notes: Vec<String>,
+    /// Set if the prober's run was cut short: hashes of what it had found out, from which the next run goes on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub unfinished: Option<BTreeSet<String>>,
 }
 
 /// A family of URLs, with who may share its pages and what they depend on.
@@ -104,6 +107,15 @@ pub struct Route {
     /// The [kinds](crate::sql::Read::kind) of read that strangers' pages made. Empty if they are not known.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub reads: BTreeSet<u32>,
+    /// As `unused`, for personal pages.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub session_unused: Vec<Unused>,
+    /// As `reads`, for personal pages.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub session_reads: BTreeSet<u32>,
+    /// Set if each of its renders keeps to one connection of a pool.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub footprint: Option<Footprint>,
     /// By table and column, why each is a dependency.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub evidence: BTreeMap<Name, BTreeMap<Name, Evidence>>,
@@ -212,6 +224,7 @@ impl Default for Mapping {
             memos: Vec::new(),
             routes: Vec::new(),
             notes: Vec::new(),
+            unfinished: None,
         }
     }
 }
@@ -299,6 +312,9 @@ impl Route {
             unused: Vec::new(),
             asks: Vec::new(),
             reads: BTreeSet::new(),
+            session_unused: Vec::new(),
+            session_reads: BTreeSet::new(),
+            footprint: None,
             evidence: BTreeMap::new(),
         }
     }
@@ -316,11 +332,7 @@ impl Route {
 
     /// What one page of the route leaves unused.
     pub fn unused_by(&self, parameters: &Parameters) -> Vec<Unused> {
-        let bound = |Unused { table, columns, except }: &Unused| {
-            let except = except.as_ref().map(|rows| bind(rows, parameters));
-            Unused { table: table.clone(), columns: columns.clone(), except }
-        };
-        self.unused.iter().map(bound).collect()
+        self.unused.iter().map(|unused| unused.bind(parameters)).collect()
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use crate::{Filter, Name, Watch, sql::Read};
+use crate::{Filter, Name, Parameters, Watch, binding::bind, sql::Read};
 
 /// Data that the prober mutated while no page moved.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -19,6 +19,14 @@ pub struct Unused {
     /// The rows of which this is not said.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub except: Option<Filter>,
+}
+
+impl Unused {
+    /// What it means for one page of its route.
+    pub fn bind(&self, parameters: &Parameters) -> Self {
+        let except = self.except.as_ref().map(|rows| bind(rows, parameters));
+        Self { table: self.table.clone(), columns: self.columns.clone(), except }
+    }
 }
 
 impl Read {

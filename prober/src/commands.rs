@@ -1,6 +1,6 @@
 //! The prober's commands.
 
-use std::path::Path;
+use std::{collections::BTreeSet, path::Path};
 
 use anyhow::{Context, ensure};
 use inputs::files::read_mapping;
@@ -13,7 +13,7 @@ use crate::{
     plan,
     recovery::recover,
     report::{html, print_routes, print_summary},
-    run::{LOCK_WAIT, Run},
+    run::{LOCK_WAIT, Mapped, Run},
     staging::{connection::Connection, layout::Layout},
 };
 
@@ -24,11 +24,22 @@ pub async fn map(MapOptions { database, output, dry_run, probing }: MapOptions) 
         return Ok(plan::print(run, &database).await?);
     }
     write(&output, None)?;
-    let mapping = run.execute(&database).await.inspect_err(print_refusals)?;
-    write(&output, Some(&mapping.to_json()))?;
+    let earlier = read_mapping(&output).ok();
+    let facts = earlier.as_ref().and_then(|earlier| earlier.unfinished.clone());
+    if facts.is_some() {
+        eprintln!("Going on from the unfinished run in {}.", output.display());
+    }
+    let Mapped { mapping, ended_by } =
+        run.execute(&database, facts.unwrap_or_default()).await.inspect_err(print_refusals)?;
     print_summary(&mapping);
+    if let Some(earlier) = earlier.filter(|earlier| earlier.unfinished.is_none() && mapping.unfinished.is_some()) {
+        let kept = output.with_added_extension("previous");
+        write(&kept, Some(&earlier.to_json()))?;
+        println!("The finished mapping that was there is now {}.", kept.display());
+    }
+    write(&output, Some(&mapping.to_json()))?;
     println!("Wrote {} routes to {}.", mapping.routes.len(), output.display());
-    Ok(())
+    ended_by.map_or(Ok(()), |signal| Err(signal.into()))
 }
 
 /// `prober check`: fails if the schema has drifted from a mapping or, given an origin, if the pages have.
@@ -40,7 +51,10 @@ pub async fn check(CheckOptions { database, mapping: path, probing }: CheckOptio
     tables.retain(|name, _| layout.tables.contains_key(name));
     let mut drift = Vec::from_iter(SchemaDrift::between(&mapping.tables, &tables).iter().map(ToString::to_string));
     if let Some(run) = run.filter(|_| drift.is_empty()) {
-        drift = drift::of_pages(&mapping, &run.execute(&database).await.inspect_err(print_refusals)?);
+        drift = match run.execute(&database, BTreeSet::new()).await.inspect_err(print_refusals)? {
+            Mapped { ended_by: Some(signal), .. } => return Err(signal.into()),
+            Mapped { mapping: now, .. } => drift::of_pages(&mapping, &now),
+        };
     }
     drift.iter().for_each(|line| println!("{line}"));
     ensure!(drift.is_empty(), "{} is out of date; run `prober map` again", path.display());

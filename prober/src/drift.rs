@@ -39,6 +39,9 @@ fn of_route(old: &Route, now: &Route) -> Vec<String> {
     if old.session == Session::Same && now.session == Session::Personal {
         found.insert("now differs for visitors who have logged in".to_owned());
     }
+    if old.footprint.is_some() && now.footprint.is_none() {
+        found.insert("no longer keeps to one connection of the pool".to_owned());
+    }
     let is_known_input = |input: &Input| old.varies.iter().any(|known| known.input == *input);
     let selecting = now.varies.iter().filter(|new| new.groups.len() != 1 && !is_known_input(&new.input));
     found.extend(selecting.map(|new| format!("now varies on {}", new.input)));

@@ -2,20 +2,20 @@
 //!
 //! A stage's arguments are all that it needs of the stages before it, and no stage alters another's result.
 
-use std::collections::BTreeSet;
+use std::{cmp::Reverse, collections::BTreeSet};
 
 use mapping::{Mapping, Pattern};
 
 use crate::{
     discovery::Pages,
     error::{Result, RunError},
-    harness::{Harness, sampler::Sampler, scope::Scopes, tracer::Tracer},
+    harness::{Harness, probe, sampler::Sampler, scope::Scopes, tracer::Tracer},
     model::{cookies::Cookies, findings::Findings, profile::Profile, subject::Subject},
     options::Probing,
     stages::{
         assemble::{self, Results, Visitors},
         browsing::{self, Browsed},
-        columns, consent, constants, family, generalize, keys, recheck, renewal, rows,
+        columns, consent, constants, family, generalize, indexes, keys, pooling, recheck, renewal, rows,
         sharing::{self, Sharing, Terms},
         steadiness, survey, unseen, variants,
     },
@@ -36,9 +36,9 @@ pub async fn run(harness: &mut Harness<'_>, pages: Pages, options: &Probing) -> 
     for (login, member) in site.login.iter().cycle().zip(members.iter().flatten()) {
         login.take_steps(member).await?;
     }
-    let discovered = pages.discover(&options.sources, &site.root).await?;
+    let discovered = pages.discover(&options.sources, &site.root, site.at_once).await?;
     let (urls, is_random) = (&discovered.urls, |route: &Pattern| options.is_random(route));
-    harness.announce(&format!("Surveying {} routes", urls.len()));
+    harness.progress.begin(&format!("Surveying {} routes", urls.len()), 0.2);
     let mut sampler = Sampler::new(harness, &mut tracer);
     let survey = survey::run(&mut sampler, members.as_ref(), urls, &options.sources.routes, is_random).await?;
     options.check_random_routes(survey.keys())?;
@@ -54,10 +54,11 @@ pub async fn run(harness: &mut Harness<'_>, pages: Pages, options: &Probing) -> 
     let (shares_forms, shares_verified) = (options.share_forms, options.share_verified);
     let verdicts = if shares_forms { verdicts } else { consent::withhold(verdicts, urls) };
     if let Some(offer) = consent::offer(&verdicts) {
-        sampler.harness.announce(&offer);
+        sampler.harness.progress.say(&offer);
     }
-    sampler.harness.announce("Varying the requests");
-    let variants = variants::run(&mut sampler, &verdicts, &cookies, shares_forms).await?;
+    sampler.harness.stop.allow_finish();
+    sampler.harness.progress.begin("Varying the requests", 0.45);
+    let variants = variants::run(&mut sampler, &verdicts, &discovered.visits, &cookies, shares_forms).await?;
     let examples = keys::examples(harness).await?;
     harness.undo().await?;
     let terms = Terms { layout, cookies: &cookies, renewed: &renewed, shares_verified, shares_forms };
@@ -67,33 +68,41 @@ pub async fn run(harness: &mut Harness<'_>, pages: Pages, options: &Probing) -> 
     }
 
     // Work out what any page of a subject reads.
-    harness.announce("Telling constants from data");
+    harness.progress.begin("Telling constants from data", 0.5);
     let narrowable = Vec::from_iter(subjects.iter().filter(|subject| subject.is_narrowable()));
     let scopes = Scopes::choose(harness, &narrowable).await?;
     let constants = constants::run(harness, &mut tracer, &scopes, &subjects).await?;
     let families = family::run(harness, &mut tracer, &scopes, &narrowable).await?;
+    let footprints = pooling::run(harness, &mut tracer, &narrowable).await?;
     tracer.stop(harness).await?;
     let resets = site.reset.is_some();
     let profiles = generalize::run(&subjects, &constants, families, layout, resets);
 
     // Narrow those reads to what the pages use.
-    let narrowable = select(&profiles, |subject| subject.is_narrowable());
-    harness.announce("Probing columns");
-    let columns = columns::run(harness, &scopes, &narrowable, &constants).await?;
-    harness.announce("Probing keys");
-    let keys = keys::run(harness, &scopes, &narrowable, &examples).await?;
-    harness.announce("Confirming row filters");
+    let select = |wanted: fn(&Subject) -> bool| -> Vec<&Profile> {
+        let mut chosen = Vec::from_iter(profiles.iter().filter(|profile| wanted(profile.subject)));
+        chosen.sort_by_key(|profile| Reverse(discovered.visits.get(&profile.subject.route)));
+        chosen
+    };
+    let narrowable = select(|subject| subject.is_narrowable());
+    harness.progress.begin("Probing columns", 0.75);
+    let prunable = select(|subject| subject.is_prunable());
+    let (prunable, _) = probe::steady_and_restless(harness, &prunable, probe::Pages::all_of).await?;
+    let columns = columns::run(harness, &scopes, &[&narrowable[..], &prunable].concat(), &constants).await?;
+    harness.progress.begin("Probing keys", 0.9);
+    let keys = keys::run(harness, &scopes, &narrowable, &prunable, &examples).await?;
+    harness.progress.begin("Confirming row filters", 0.93);
     let insertions = rows::insertions(harness, &scopes, &narrowable).await?;
     let narrowed = Findings::merge([columns, keys, insertions]);
     let deletions = rows::deletions(harness, &scopes, &narrowable, &narrowed).await?;
 
     // Add what reaches a page without a read in the log.
-    let untraced = select(&profiles, |subject| subject.untraced && !subject.is_members());
-    let personal = select(&profiles, |subject| subject.personal);
-    let mut findings = vec![narrowed, deletions];
+    let untraced = select(|subject| subject.untraced && !subject.is_members());
+    let personal = select(|subject| subject.personal);
+    let mut findings = vec![narrowed, deletions, indexes::run(&subjects, layout)];
     for (stage, profiles) in [("Probing what the log did not show", untraced), ("Probing the login", personal)] {
         if !profiles.is_empty() {
-            harness.announce(stage);
+            harness.progress.begin(stage, 0.98);
             findings.push(unseen::run(harness, &profiles).await?);
         }
     }
@@ -119,11 +128,8 @@ pub async fn run(harness: &mut Harness<'_>, pages: Pages, options: &Probing) -> 
         findings: Findings::merge(findings),
         restless: recheck::run(harness, &subjects).await?,
         resets,
-        ran_out_of_time: harness.is_out_of_time(),
+        footprints,
+        unfinished: (harness.has_run_out() || harness.stop.is_asked()).then(|| harness.memory.facts().clone()),
     };
     assemble::run(routes, results)
-}
-
-fn select<'p, 'a>(profiles: &'p [Profile<'a>], wanted: impl Fn(&Subject) -> bool) -> Vec<&'p Profile<'a>> {
-    profiles.iter().filter(|profile| wanted(profile.subject)).collect()
 }

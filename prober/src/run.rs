@@ -1,6 +1,9 @@
 //! One run on staging: what is checked before the pipeline, and the restore that follows however it ends.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::BTreeSet,
+    time::{Duration, Instant},
+};
 
 use mapping::Mapping;
 use tokio::signal::unix::{SignalKind, signal};
@@ -8,7 +11,10 @@ use tokio::signal::unix::{SignalKind, signal};
 use crate::{
     discovery::Pages,
     error::{Result, RunError},
-    harness::Harness,
+    harness::{
+        Harness,
+        progress::{Progress, Stop},
+    },
     login::Login,
     options::{Database, JournalChoice, Probing},
     pipeline,
@@ -38,31 +44,51 @@ pub struct Run<'a> {
     pub pages: Pages,
 }
 
+/// What a run has made.
+pub struct Mapped {
+    pub mapping: Mapping,
+    /// The signal that cut it short, if one did.
+    pub ended_by: Option<RunError>,
+}
+
 impl<'a> Run<'a> {
     /// Reads the operator's files, and touches nothing else.
     pub fn prepare(options: &'a Probing) -> Result<Self> {
         let origin = options.origin.as_deref().ok_or(RunError::NoOrigin)?;
         let root = Visitor::new(origin, &options.hosts, &options.headers)?;
         let login = options.login.as_deref().map(Login::load).transpose()?;
-        let site = Site { root, login, reset: options.reset.clone() };
+        let site = Site { root, login, reset: options.reset.clone(), at_once: options.parallel.into() };
         Ok(Self { options, site, pages: Pages::read(&options.sources)? })
     }
 
-    /// Maps the site, and restores the database.
-    pub async fn execute(self, database: &Database) -> Result<Mapping> {
+    /// Maps the site, and restores the database. `earlier` is what an unfinished run had found.
+    pub async fn execute(self, database: &Database, earlier: BTreeSet<String>) -> Result<Mapped> {
         let mut db = Connection::open_locked(&database.url, LOCK_WAIT).await?;
         let layout = self.check(&mut db, database.journal).await?;
         let (mut interrupt, mut terminate) = (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+        let (stop, mut ended_by) = (Stop::default(), None);
+        let signals = async {
+            loop {
+                let signal = tokio::select! {
+                    _ = interrupt.recv() => RunError::Interrupted,
+                    _ = terminate.recv() => RunError::Terminated,
+                };
+                if ended_by.is_some() || !stop.ask() {
+                    break signal;
+                }
+                eprintln!("Finishing with what is known so far. Interrupt again to stop at once.");
+                ended_by = Some(signal);
+            }
+        };
         let mapped = tokio::select! {
-            mapped = self.map(&mut db, &layout) => mapped,
-            _ = interrupt.recv() => Err(RunError::Interrupted),
-            _ = terminate.recv() => Err(RunError::Terminated),
+            mapped = self.map(&mut db, &layout, &stop, earlier) => mapped,
+            signal = signals => Err(signal),
         };
         // The connection may be broken, or in the middle of a statement.
         drop(db);
         restore(&database.url).await.map_err(RunError::NotRestored)?;
         eprintln!("Staging is restored: every table has its first checksum.");
-        mapped
+        Ok(Mapped { mapping: mapped?, ended_by })
     }
 
     /// Makes sure that the run may begin, and deals with an earlier run's journal.
@@ -90,12 +116,20 @@ impl<'a> Run<'a> {
         Ok(layout)
     }
 
-    async fn map(self, db: &mut Connection, layout: &Layout) -> Result<Mapping> {
+    async fn map(
+        self,
+        db: &mut Connection,
+        layout: &Layout,
+        stop: &Stop,
+        earlier: BTreeSet<String>,
+    ) -> Result<Mapping> {
         eprintln!("Saving {} tables", layout.tables.len());
         let (started, journal) = (Instant::now(), Journal::create(db, layout).await?);
-        let mut harness = Harness::new(Sandbox::new(db, layout, &journal).await?, &self.site, self.options.time_limit);
+        let (sandbox, progress) = (Sandbox::new(db, layout, &journal).await?, Progress::new(self.options.time_limit));
+        let mut harness = Harness::new(sandbox, &self.site, progress, stop, earlier);
         let mapping = pipeline::run(&mut harness, self.pages, self.options).await?;
-        let (probes, requests) = (harness.finish(), self.site.root.requests());
+        harness.progress.finish();
+        let (probes, requests) = (harness.progress.probes, self.site.root.requests());
         eprintln!("Made {probes} probes and {requests} requests in {} s.", started.elapsed().as_secs());
         Ok(mapping)
     }

@@ -11,8 +11,6 @@ use crate::{
     visitor::{Page, Visitor},
 };
 
-/// How many pages are fetched at a time.
-const AT_ONCE: usize = 3;
 /// How long a page may take after a mutation, which can send an application round a loop.
 const MUTATED_PAGE_TIMEOUT: Duration = Duration::from_secs(20);
 
@@ -23,6 +21,8 @@ pub struct Site {
     pub login: Option<Login>,
     /// The shell command of `--reset`.
     pub reset: Option<String>,
+    /// How many pages are fetched at a time.
+    pub at_once: usize,
 }
 
 impl Site {
@@ -47,7 +47,7 @@ impl Site {
             let page = tokio::time::timeout(MUTATED_PAGE_TIMEOUT, visitor.view(target)).await;
             (!matches!(page, Ok(Ok(page)) if check(place, &page))).then_some(place)
         };
-        let failed = stream::iter(requests).enumerate().map(fails).buffer_unordered(AT_ONCE);
+        let failed = stream::iter(requests).enumerate().map(fails).buffer_unordered(self.at_once);
         failed.filter_map(std::future::ready).collect().await
     }
 

@@ -23,6 +23,9 @@ const MOST_ROUTES: usize = 200;
 /// Each route's paths and queries.
 pub type Urls = BTreeMap<Pattern, Vec<String>>;
 
+/// How many visits each route has had. Where no log says, each URL counts as one.
+pub type Visits = BTreeMap<Pattern, u64>;
+
 /// Why the pages to probe cannot be listed.
 #[derive(Debug, thiserror::Error)]
 pub enum DiscoveryError {
@@ -90,20 +93,20 @@ impl Pages {
     }
 
     /// Adds the pages that take requests to find.
-    async fn fetch(&mut self, sources: &Sources, site: &Visitor) -> Result<()> {
+    async fn fetch(&mut self, sources: &Sources, site: &Visitor, at_once: usize) -> Result<()> {
         if let Some(first) = &sources.sitemap {
             let fetch = async |target: &str| crawl::download(site, target).await;
             self.0.read_sitemap(first, MOST_URLS, fetch).await?;
         }
         if let Some(most) = sources.crawl {
-            crawl::crawl(site, most, &mut self.0).await?;
+            crawl::crawl(site, most, at_once, &mut self.0).await?;
         }
         Ok(())
     }
 
     /// Fetches any sitemap, crawls if asked to, and sorts the URLs into the declared and the most visited routes.
-    pub async fn discover(mut self, sources: &Sources, site: &Visitor) -> Result<Discovered> {
-        self.fetch(sources, site).await?;
+    pub async fn discover(mut self, sources: &Sources, site: &Visitor, at_once: usize) -> Result<Discovered> {
+        self.fetch(sources, site, at_once).await?;
         let declared = &sources.routes;
         let Gathered { targets, mut left_out } = self.0.finish()?;
         // A brace that stayed in a route's literal text would be taken for a parameter.
@@ -130,13 +133,16 @@ impl Pages {
         if urls.is_empty() {
             return Err(DiscoveryError::NoPage { left_out: left_out.note().unwrap_or_default() });
         }
-        Ok(Discovered { urls, left_out })
+        let total = |targets: &Vec<String>| targets.iter().map(|target| visits[target].max(1)).sum();
+        let visits = urls.iter().map(|(route, targets)| (route.clone(), total(targets))).collect();
+        Ok(Discovered { urls, visits, left_out })
     }
 }
 
 /// The URLs to probe, and those that were found and left out.
 pub struct Discovered {
     pub urls: Urls,
+    pub visits: Visits,
     pub left_out: LeftOut,
 }
 

@@ -2,15 +2,20 @@
 //! Nothing here keeps what a stage has found.
 
 pub mod group_test;
+pub mod memory;
 pub mod mutation;
+pub mod probe;
+pub mod progress;
 pub mod sampler;
 pub mod scope;
 pub mod tracer;
 
-use std::time::{Duration, Instant};
+use std::{collections::BTreeSet, time::Duration};
 
-use indicatif::{ProgressBar, ProgressStyle};
-
+use self::{
+    memory::Memory,
+    progress::{Progress, Stop},
+};
 use crate::{
     error::Result,
     site::Site,
@@ -24,28 +29,29 @@ use crate::{
 /// Long enough for a clock that counts seconds to move.
 pub const CLOCK_TICK: Duration = Duration::from_millis(1100);
 
-/// How often the count of probes is printed where there is no terminal.
-const PRINT_INTERVAL: Duration = Duration::from_secs(30);
-
 /// The staging database and its application, kept in step: each change to the one empties the other's cache.
 /// A stage leaves no mutation standing when it returns.
 pub struct Harness<'a> {
     sandbox: Sandbox<'a>,
     pub site: &'a Site,
     pub layout: &'a Layout,
-    /// The count of probes, which is shown on a terminal.
-    progress: ProgressBar,
-    /// When the count was last printed, where there is no terminal.
-    printed: Instant,
-    time_limit: Option<Duration>,
-    is_out_of_time: bool,
+    pub memory: Memory,
+    pub progress: Progress,
+    pub stop: &'a Stop,
+    has_run_out: bool,
 }
 
 impl<'a> Harness<'a> {
-    pub fn new(sandbox: Sandbox<'a>, site: &'a Site, time_limit: Option<Duration>) -> Self {
-        let style = ProgressStyle::with_template("{pos} probes in {elapsed}").expect("a fixed template");
-        let (progress, printed) = (ProgressBar::no_length().with_style(style), Instant::now());
-        Self { layout: sandbox.layout, sandbox, site, progress, printed, time_limit, is_out_of_time: false }
+    /// `earlier` are the [`Memory::facts`] of an unfinished run.
+    pub fn new(
+        sandbox: Sandbox<'a>,
+        site: &'a Site,
+        progress: Progress,
+        stop: &'a Stop,
+        earlier: BTreeSet<String>,
+    ) -> Self {
+        let memory = Memory::new(sandbox.journal.checksums(), earlier);
+        Self { layout: sandbox.layout, sandbox, site, memory, progress, stop, has_run_out: false }
     }
 
     /// The connection, for queries. Writes go through [`Self::mutate`].
@@ -53,49 +59,38 @@ impl<'a> Harness<'a> {
         self.sandbox.db
     }
 
-    /// Tells the operator which stage begins.
-    pub fn announce(&self, stage: &str) {
-        self.progress.suspend(|| eprintln!("{stage}"));
+    /// Notes that so many of the present stage's parts are done.
+    pub fn advance(&mut self, done: usize, parts: usize) {
+        self.progress.advance(done, parts);
+        self.progress.show(self.site.root.requests());
     }
 
-    /// Makes one probe's mutations, and says of each whether the server took it. Past the time limit, none is made.
+    /// Makes one probe's mutations, and says of each whether the server took it. Out of time, none is made.
     pub async fn mutate(&mut self, mutations: &[&Mutation]) -> Result<Vec<bool>> {
-        let (spent, left) =
-            (self.progress.elapsed(), self.time_limit.map(|limit| limit.saturating_sub(self.progress.elapsed())));
-        self.is_out_of_time = left == Some(Duration::ZERO);
-        if self.is_out_of_time {
+        if self.is_out_of_time() {
             return Ok(vec![false; mutations.len()]);
         }
-        self.progress.inc(1);
-        if self.progress.is_hidden() && self.printed.elapsed() >= PRINT_INTERVAL {
-            self.printed = Instant::now();
-            let left = left.map(|left| format!(", at most {} s left", left.as_secs())).unwrap_or_default();
-            eprintln!(
-                "  {} probes and {} requests in {} s{left}",
-                self.progress.position(),
-                self.site.root.requests(),
-                spent.as_secs()
-            );
-        }
+        self.progress.probes += 1;
+        self.progress.show(self.site.root.requests());
         let taken = self.sandbox.mutate(mutations).await?;
         self.site.reset_cache().await?;
         Ok(taken)
     }
 
-    /// Whether a mutation has been left out for want of time.
-    pub fn is_out_of_time(&self) -> bool {
-        self.is_out_of_time
+    /// Whether the time limit has passed, or the operator has interrupted. Ask only before work that is then left out.
+    pub fn is_out_of_time(&mut self) -> bool {
+        self.has_run_out |= self.progress.is_past_limit() || self.stop.is_asked();
+        self.has_run_out
+    }
+
+    /// Whether any work has been left out for want of time.
+    pub fn has_run_out(&self) -> bool {
+        self.has_run_out
     }
 
     /// Takes back the mutations, and whatever the application wrote.
     pub async fn undo(&mut self) -> Result<()> {
         self.sandbox.undo().await?;
         self.site.reset_cache().await
-    }
-
-    /// Takes the count off the terminal, and returns it.
-    pub fn finish(self) -> u64 {
-        self.progress.finish_and_clear();
-        self.progress.position()
     }
 }

@@ -5,12 +5,13 @@ use std::{
     sync::Arc,
 };
 
-use mapping::{Name, Parameters, sql::Read};
+use mapping::{Footprint, Name, Parameters, sql::Read};
 
 use super::{Harness, tracer::Tracer};
 use crate::{
     error::Result,
     model::{
+        ids::IdOrigins,
         masking::Masking,
         sample::{Audience, Cells, Sample, Seen, Trace},
         values::{Criterion, criteria, skeleton},
@@ -55,7 +56,7 @@ impl<'s, 'a> Sampler<'s, 'a> {
         let (mut again, mut revisit, mut other_member) = (Vec::new(), None, None);
         let mut trace = None;
         if let Some((cold, warm)) = cold.zip(warm) {
-            trace = Some(self.trace(&cold, &warm, has_session).await?);
+            trace = Some(self.trace(target, &cold, &warm, has_session).await?);
         }
         // A first render may differ because it set something up.
         if Masking::default().digest(&first) != Masking::default().digest(&page) {
@@ -83,7 +84,7 @@ impl<'s, 'a> Sampler<'s, 'a> {
     }
 
     /// `has_session` is whether each render began a session.
-    async fn trace(&mut self, cold: &Logged, warm: &Logged, has_session: bool) -> Result<Trace> {
+    async fn trace(&mut self, target: &str, cold: &Logged, warm: &Logged, has_session: bool) -> Result<Trace> {
         let layout = self.harness.layout;
         let only_in = |one: &Logged, other: &Logged| {
             let statements = one.statements.difference(&other.statements);
@@ -101,6 +102,8 @@ impl<'s, 'a> Sampler<'s, 'a> {
         let values = |reads: &[Read]| BTreeSet::from_iter(reads.iter().flat_map(criteria));
         let mut trace = Trace {
             own_connection: cold.own_connection && warm.own_connection,
+            one_connection: cold.connections.len() < 2 && warm.connections.len() < 2,
+            opener: opener(cold).filter(|first| opener(warm) == Some(*first)),
             opaque: !cold.complete || !warm.complete,
             writes: &(&written(cold) & &written(warm)) - &session_tables,
             picks_rows: picked.iter().any(|read| !BTreeSet::from_iter(criteria(read)).is_subset(&values(&only_cold))),
@@ -116,6 +119,11 @@ impl<'s, 'a> Sampler<'s, 'a> {
         // Nobody keeps a throwaway session's id, so no write to its row can matter.
         trace.reads.retain(|read, _| !(names_a_session(read) && session_reads.contains(&skeleton(read))));
         trace.picks_rows |= trace.text.contains("rand()");
+        let mut origins = IdOrigins::new(target);
+        for statement in &cold.in_order {
+            origins.follow(&self.tracer.analyze(statement).reads, self.results.get(statement), layout);
+        }
+        trace.foreign_ids = origins.finish();
         Ok(trace)
     }
 
@@ -143,6 +151,12 @@ impl<'s, 'a> Sampler<'s, 'a> {
         trace.results.extend(result);
         Ok(())
     }
+}
+
+/// The outline of a render's first statement, unless a later one has it too.
+fn opener(logged: &Logged) -> Option<u32> {
+    let mut outlines = logged.in_order.iter().map(|statement| Footprint::outline(statement.text.as_bytes()));
+    outlines.next().filter(|first| outlines.all(|later| later != *first))
 }
 
 /// Whether a read asks for a row by a long random word.

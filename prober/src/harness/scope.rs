@@ -62,6 +62,8 @@ impl<'a> Scopes<'a> {
 
     /// Whether mutations reach all the rows of a table that a subject's probed pages are handed.
     pub fn reaches(&self, subject: &Subject, table: &Name) -> bool {
-        self.tables.contains_key(table) && !self.beyond.contains(&(table.clone(), subject.id()))
+        // Each login may make rows of its own, which a narrow scope would miss.
+        self.tables.get(table).is_some_and(|scope| !subject.is_prunable() || scope.rows == ALL_ROWS)
+            && !self.beyond.contains(&(table.clone(), subject.id()))
     }
 }

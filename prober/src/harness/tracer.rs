@@ -48,7 +48,18 @@ impl Tracer {
         self.take(harness).await?;
         let page = visitor.view(target).await?;
         harness.sandbox.watch_application().await?;
+        harness.progress.show(visitor.requests());
         Ok((page, self.take(harness).await?))
+    }
+
+    /// Fetches some pages all at once, and gives the statements that were made meanwhile. `None` if one fails.
+    pub async fn fetch_together(&mut self, harness: &mut Harness<'_>, samples: &[&Sample]) -> Result<Option<Logged>> {
+        self.take(harness).await?;
+        let root = &harness.site.root;
+        let view = async |sample: &&Sample| root.stranger().asking(&sample.variant).view(&sample.target).await.is_ok();
+        let have_come = futures_util::future::join_all(samples.iter().map(view)).await;
+        harness.sandbox.watch_application().await?;
+        Ok(self.take(harness).await?.filter(|logged| logged.complete && !have_come.contains(&false)))
     }
 
     pub fn analyze(&self, statement: &Statement) -> Analysis {

@@ -45,6 +45,8 @@ pub enum Fault {
     OnlyWrites(String),
     #[error("reads {0}, which was not probed; give --schema")]
     Elsewhere(String),
+    #[error("had not been tried with other headers when the run was interrupted; run the prober again")]
+    Interrupted,
 }
 
 /// Why the server could not exchange a token.

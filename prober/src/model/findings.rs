@@ -29,6 +29,8 @@ pub struct Findings {
 pub struct Finding {
     /// What moved a page when it was mutated.
     pub moved: Fields,
+    /// What did so although the log showed no read of it.
+    pub unseen: Fields,
     /// What may reach a page unseen by the log, and could not be mutated.
     pub untested: Fields,
     /// What its queries fetch, and no mutation of which moved a page.
@@ -37,17 +39,21 @@ pub struct Finding {
     pub existing: BTreeSet<Name>,
     /// Tables whose row filters were not confirmed.
     pub unfiltered: BTreeSet<Name>,
-    /// What it reads only when the application distrusts its memos.
+    /// What reaches its pages by way of the application's memos or of an index, with no query.
     pub kept: Vec<Watch>,
+    /// Whether its pages list rows that an index outside the database chooses.
+    pub is_indexed: bool,
 }
 
 static NOTHING: Finding = Finding {
     moved: Fields::new(),
+    unseen: Fields::new(),
     untested: Fields::new(),
     unused: Vec::new(),
     existing: BTreeSet::new(),
     unfiltered: BTreeSet::new(),
     kept: Vec::new(),
+    is_indexed: false,
 };
 
 impl Findings {
@@ -67,15 +73,18 @@ impl Findings {
             all.memos.extend(memos);
             all.login_needs.extend(login_needs);
             all.refused.extend(refused);
-            for (id, Finding { moved, untested, unused, existing, unfiltered, kept }) in subjects {
+            for (id, Finding { moved, unseen, untested, unused, existing, unfiltered, kept, is_indexed }) in subjects {
                 let known = all.subjects.entry(id).or_default();
-                for (known, fields) in [(&mut known.moved, moved), (&mut known.untested, untested)] {
+                for (known, fields) in
+                    [(&mut known.moved, moved), (&mut known.unseen, unseen), (&mut known.untested, untested)]
+                {
                     fields.into_iter().for_each(|(table, columns)| known.entry(table).or_default().extend(columns));
                 }
                 known.unused.extend(unused);
                 known.existing.extend(existing);
                 known.unfiltered.extend(unfiltered);
                 known.kept.extend(kept);
+                known.is_indexed |= is_indexed;
             }
         }
         all
@@ -101,7 +110,7 @@ impl Finding {
         all.extend(self.kept.iter().map(|watch| Dependency { watch: watch.clone(), via: Via::Cache }));
         if !subject.is_narrowable() {
             let members = subject.is_members();
-            for (fields, by_login) in [(&self.moved, members), (&self.untested, members && !subject.untraced)] {
+            for (fields, by_login) in [(&self.unseen, members), (&self.untested, members && !subject.untraced)] {
                 all.extend(fields.iter().map(|(table, columns)| Dependency {
                     watch: Watch { columns: Some(columns.clone()), ..Watch::table(table.clone()) },
                     via: if by_login { Via::Login } else { Via::Query },
@@ -113,11 +122,12 @@ impl Finding {
 
     /// Why a field is one of the subject's dependencies.
     pub fn evidence(&self, profile: &Profile, table: &Name, column: &Name) -> Evidence {
-        match self.moved.get(table).is_some_and(|moved| moved.contains(column)) {
-            true if profile.subject.is_members() => Evidence::Login,
-            true => Evidence::Moved,
-            false if profile.steers(table, column) => Evidence::Steers,
-            false => Evidence::Untested,
+        let is_in = |fields: &Fields| fields.get(table).is_some_and(|columns| columns.contains(column));
+        match () {
+            _ if is_in(&self.unseen) && profile.subject.is_members() => Evidence::Login,
+            _ if is_in(&self.unseen) || is_in(&self.moved) => Evidence::Moved,
+            _ if profile.steers(table, column) => Evidence::Steers,
+            _ => Evidence::Untested,
         }
     }
 }

@@ -3,6 +3,7 @@
 pub mod cookies;
 pub mod fault;
 pub mod findings;
+pub mod ids;
 pub mod key_value;
 pub mod masking;
 pub mod pins;

@@ -51,6 +51,12 @@ pub struct Trace {
     pub opaque: bool,
     /// Whether each render made its queries on one connection that it had opened itself.
     pub own_connection: bool,
+    /// Whether each used one connection at most, opened or not.
+    pub one_connection: bool,
+    /// The [outline](mapping::Footprint::outline) of the statement with which each render began, and had only once.
+    pub opener: Option<u32>,
+    /// By their skeletons, the reads that ask for rows by ids that neither the URL nor an earlier query gave.
+    pub foreign_ids: BTreeMap<Read, ForeignIds>,
     /// The statements' text, in lower case.
     pub text: String,
     /// What each plain SELECT gave.
@@ -61,6 +67,13 @@ pub struct Trace {
     pub session_tables: BTreeSet<Name>,
     /// Whether two renders asked for different rows, or left the choice to `RAND()`.
     pub picks_rows: bool,
+}
+
+/// Ids that came to a page from outside the database.
+pub struct ForeignIds {
+    pub count: usize,
+    /// Their table, and the others that the page asked for the same ids.
+    pub tables: BTreeSet<Name>,
 }
 
 /// The different values in a query's result.

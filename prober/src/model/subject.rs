@@ -27,6 +27,8 @@ pub struct Subject<'a> {
     pub audience: Audience,
     /// Whether it is the members', and they see other pages than strangers do.
     pub personal: bool,
+    /// Whether it is the members', and its headers forbid storing it.
+    pub is_marked: bool,
     /// Whether it may make reads that the general log did not show.
     pub untraced: bool,
     pub samples: Vec<&'a Sample>,
@@ -60,7 +62,7 @@ impl<'a> Subject<'a> {
         }
         let audience = samples[0].audience;
         let personal = audience == Audience::Member && members_differ;
-        Self { route: route.clone(), audience, personal, untraced, samples, probed, masking, digests }
+        Self { route: route.clone(), audience, personal, is_marked: false, untraced, samples, probed, masking, digests }
     }
 
     pub fn id(&self) -> SubjectId {
@@ -71,7 +73,13 @@ impl<'a> Subject<'a> {
         self.audience == Audience::Member
     }
 
-    /// Whether it is the strangers', steady, and with all its reads known. Probes narrow only such a subject's reads.
+    /// Whether it is the members' own, is stored, and has all its reads known. Probes find what such a subject leaves
+    /// unused, but do not narrow its rows.
+    pub fn is_prunable(&self) -> bool {
+        self.personal && !self.is_marked && !self.untraced
+    }
+
+    /// Whether it is the strangers', steady, and with all its reads known. Probes narrow only such a subject's rows.
     pub fn is_narrowable(&self) -> bool {
         !self.is_members() && !self.untraced && !self.is_random()
     }
@@ -83,8 +91,12 @@ impl<'a> Subject<'a> {
 
     /// Whether a render of a probed sample is, but for noise, what it was in the survey.
     pub fn is_unmoved(&self, sample: &Sample, page: &Page) -> bool {
-        self.digests.get(&sample.variant).and_then(|own| own.get(sample.target.as_str()))
-            == Some(&self.masking.digest(page))
+        self.digest(sample) == Some(&self.masking.digest(page))
+    }
+
+    /// What a probed sample was in the survey.
+    pub fn digest(&self, sample: &Sample) -> Option<&[u8; 16]> {
+        self.digests.get(&sample.variant)?.get(sample.target.as_str())
     }
 
     /// For each host, the first of its probed pages.

@@ -150,7 +150,12 @@ impl<'a> Difference<'a> {
             false => trace.was_handed(word),
         };
         let is_stored = self.spellings.are_random() && trace.text.contains(&ours.to_lowercase());
-        trace.picks_rows || is_stored || self.is_counter(trace) || (was_handed(ours) && was_handed(theirs))
+        // Rows that were picked by chance would show in more than an element's name.
+        let is_name = self.spellings.are_random() && matches!(&self.spot, Spot::Attribute(own) if own.is_identifier());
+        (trace.picks_rows && !is_name)
+            || is_stored
+            || self.is_counter(trace)
+            || (was_handed(ours) && was_handed(theirs))
     }
 
     /// Whether it is a number that the page reads and raises. The row was read again after the render.

@@ -58,6 +58,13 @@ fn a_number_that_comes_from_a_row_or_stays_with_a_visitor_is_no_noise() {
 }
 
 #[test]
+fn an_elements_random_name_is_noise_on_a_page_that_picks_rows_but_its_text_is_not() {
+    let (trace, names) = (Trace { picks_rows: true, ..Trace::default() }, ["q_6b272db4bd067", "q_6b272db6982ec"]);
+    assert!(learnt(r#"<label for="@">"#, names, Pair::Alike, Some(&trace)).is_ok());
+    assert!(learnt(r#"<p data-row="@">"#, names, Pair::Alike, Some(&trace)).is_err());
+}
+
+#[test]
 fn a_clock_that_visitors_see_shortens_a_pages_life() {
     let lifetime = |template, values| learnt(template, values, Pair::Alike, None).unwrap().lifetime;
     assert_eq!(lifetime("<p>It is @ pm.", ["9:59", "10:00"]), Some(20));

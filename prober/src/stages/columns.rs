@@ -10,6 +10,7 @@ use crate::{
         Harness,
         group_test::{self, Candidate, Trial},
         mutation::Scope,
+        probe::Pages,
         scope::Scopes,
     },
     model::{
@@ -40,7 +41,7 @@ pub async fn run(
     let columns = plain.iter().flat_map(|scope| scope.table.columns.iter().map(move |column| (scope, column)));
     let candidates = Vec::from_iter(columns.map(|(scope, column)| Candidate::column(scope, column, ALL_ROWS)));
     let trials = profiles.iter().map(|profile| {
-        Trial::new(profile.subject, &candidates, |Candidate { table, name, .. }| {
+        Trial::new(Pages::all_of(profile.subject), &candidates, |Candidate { table, name, .. }| {
             let shows = |each: &RouteRead| each.tried && each.read.shown.contains(name);
             scopes.reaches(profile.subject, table) && !profile.steers(table, name) && profile.reads_of(table).any(shows)
         })
@@ -121,7 +122,8 @@ async fn pinned_columns(
     moved: &BTreeSet<Name>,
 ) -> Result<Vec<(Name, Filter)>> {
     let table = scope.table;
-    let Some(pin) = profile.pins().into_iter().find(|pin| pin.table == table.name) else { return Ok(Vec::new()) };
+    let pin = profile.pins().into_iter().find(|pin| pin.table == table.name && profile.subject.is_narrowable());
+    let Some(pin) = pin else { return Ok(Vec::new()) };
     let rows = pin.filter();
     let wider = profile.reads_of(&table.name).filter(|each| !each.read.rows.implies(&rows));
     let mut pinned = moved & &wider.flat_map(|each| each.read.shown.iter().cloned()).collect();
@@ -130,7 +132,7 @@ async fn pinned_columns(
         let outside = pin.value(&profile.parameters(sample)).map_or(ALL_ROWS.into(), others);
         let columns = pinned.iter().filter_map(|name| table.column(name));
         let candidates = Vec::from_iter(columns.map(|column| Candidate::column(scope, column, &outside)));
-        let trial = Trial::new(profile.subject, &candidates, |_| true).on(sample);
+        let trial = Trial::new(Pages::all_of(profile.subject).only(sample), &candidates, |_| true);
         let verdict = group_test::run_one(harness, &candidates, trial).await?;
         pinned = verdict.inert.iter().map(|at| candidates[*at].name.clone()).collect();
     }

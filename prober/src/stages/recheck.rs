@@ -8,7 +8,7 @@ use crate::{
     error::Result,
     harness::{
         Harness,
-        group_test::{self, Trial},
+        probe::{self, Pages},
     },
     model::subject::Subject,
 };
@@ -16,8 +16,8 @@ use crate::{
 /// The routes of which a page has changed by itself. Their probes may have taken that for a mutation's doing.
 pub async fn run(harness: &mut Harness<'_>, subjects: &[Subject<'_>]) -> Result<BTreeSet<Pattern>> {
     let probed = Vec::from_iter(subjects.iter().filter(|subject| !subject.is_members() || subject.personal));
-    let trials = Vec::from_iter(probed.iter().map(|subject| Trial::of_pages(subject)));
-    let observed = group_test::observe(harness.site, &Vec::from_iter(&trials)).await;
+    let moved =
+        probe::observe(harness.site, &Vec::from_iter(probed.iter().map(|subject| Pages::all_of(subject)))).await;
     harness.undo().await?;
-    Ok(observed.moved.into_iter().map(|at| probed[at].route.clone()).collect())
+    Ok(moved.into_keys().map(|at| probed[at].route.clone()).collect())
 }

@@ -7,6 +7,7 @@ use crate::{
     harness::{
         Harness,
         group_test::{self, Candidate, Trial},
+        probe::Pages,
         scope::Scopes,
     },
     model::{findings::Findings, profile::Profile, values::looked_up},
@@ -26,7 +27,9 @@ pub async fn insertions(harness: &mut Harness<'_>, scopes: &Scopes<'_>, profiles
     }));
     let tables = &harness.layout.tables;
     let trials = profiles.iter().map(|profile| {
-        Trial::new(profile.subject, &candidates, |candidate| lists_then_fetches(profile, &tables[&candidate.table]))
+        Trial::new(Pages::all_of(profile.subject), &candidates, |candidate| {
+            lists_then_fetches(profile, &tables[&candidate.table])
+        })
     });
     let verdicts = group_test::run(harness, &candidates, trials.collect()).await?;
     let mut findings = Findings::default();
@@ -55,7 +58,9 @@ pub async fn deletions(
             let rows = own.map(|each| each.bind(&parameters).rows).reduce(Filter::or).filter(|rows| !rows.is_any())?;
             Some(Candidate::rows(scope, vec![scope.deletion(&format!("({}) IS NOT TRUE", condition(&rows)))]))
         }));
-        let trial = Trial::new(subject, &candidates, |_| true).on_url_of(sample);
+        let mut pages = Pages::all_of(subject);
+        pages.samples.retain(|other| other.target == sample.target && other.variant.host == sample.variant.host);
+        let trial = Trial::new(pages, &candidates, |_| true);
         let verdict = group_test::run_one(harness, &candidates, trial).await?;
         let unconfirmed = verdict.moved.union(&verdict.refused);
         findings.of_mut(subject).unfiltered.extend(unconfirmed.map(|at| candidates[*at].table.clone()));

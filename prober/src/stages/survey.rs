@@ -35,6 +35,7 @@ pub async fn run(
 ) -> Result<Survey> {
     let site = sampler.harness.site;
     let (hosts, mut survey) = (site.root.plain_requests(), Survey::new());
+    let (total, mut done) = (urls.values().map(|targets| targets.len().min(MOST_SURVEYED)).sum(), 0);
     for (pattern, targets) in urls {
         let count = targets.len().min(MOST_SURVEYED);
         for (at, target) in (0..count).map(|at| &targets[at * targets.len() / count]).enumerate() {
@@ -52,6 +53,8 @@ pub async fn run(
                 samples.push(sampler.sample(target, host, members).await?);
             }
             survey.entry(route).or_default().extend(samples);
+            done += 1;
+            sampler.harness.advance(done, total);
         }
     }
     let finished = Timestamp::now();
@@ -106,10 +109,9 @@ async fn render_later(
     }
     let wait = Duration::try_from(due.duration_since(Timestamp::now())).unwrap_or_default();
     if wait > 2 * CLOCK_TICK {
-        harness.announce(&format!(
-            "Waiting {} s, to see whether the times in some pages follow the clock",
-            wait.as_secs()
-        ));
+        harness
+            .progress
+            .say(&format!("Waiting {} s, to see whether the times in some pages follow the clock", wait.as_secs()));
     }
     tokio::time::sleep(wait).await;
     for sample in chosen {

@@ -8,12 +8,14 @@ use crate::{
     harness::{
         Harness,
         group_test::{self, Candidate, Trial},
+        probe::{self, Pages},
         scope::Scopes,
     },
     model::{
         findings::{Finding, Findings},
         key_value::KeyValueTable,
         profile::{Profile, RouteRead},
+        subject::Subject,
     },
     staging::sql::ALL_ROWS,
 };
@@ -24,7 +26,7 @@ const MUTATIONS_WITH_LOGIN: usize = 2;
 /// Finds what moves these subjects' pages, and what could not be tested. The subjects are all of one audience.
 pub async fn run(harness: &mut Harness<'_>, profiles: &[&Profile<'_>]) -> Result<Findings> {
     let (layout, mut findings) = (harness.layout, Findings::default());
-    let (profiles, restless) = steady_and_restless(harness, profiles).await?;
+    let (profiles, restless) = probe::steady_and_restless(harness, profiles, pages).await?;
     restless.iter().for_each(|profile| findings.of_mut(profile.subject).untested = layout.fields());
     let subjects = Vec::from_iter(profiles.iter().map(|profile| profile.subject));
     let scopes = Scopes::choose(harness, &subjects).await?;
@@ -39,8 +41,7 @@ pub async fn run(harness: &mut Harness<'_>, profiles: &[&Profile<'_>]) -> Result
             candidates.iter_mut().for_each(|candidate| candidate.mutations.truncate(MUTATIONS_WITH_LOGIN));
         }
         let trials = profiles.iter().map(|profile @ Profile { subject, .. }| {
-            let trial = Trial::new(subject, &candidates, |each| !is_known(profile, findings.of(subject), each));
-            if subject.untraced { trial } else { trial.on(subject.probed[0]) }
+            Trial::new(pages(subject), &candidates, |each| !is_known(profile, findings.of(subject), each))
         });
         let verdicts = group_test::run(harness, &candidates, trials.collect()).await?;
         for (profile, verdict) in profiles.iter().zip(verdicts) {
@@ -49,7 +50,7 @@ pub async fn run(harness: &mut Harness<'_>, profiles: &[&Profile<'_>]) -> Result
             let finding = findings.of_mut(profile.subject);
             for (at, candidate @ Candidate { table, name, .. }) in candidates.iter().enumerate() {
                 let fields = match () {
-                    _ if verdict.moved.contains(&at) => &mut finding.moved,
+                    _ if verdict.moved.contains(&at) => &mut finding.unseen,
                     _ if verdict.inert.contains(&at) || is_known(profile, finding, candidate) => continue,
                     _ => &mut finding.untested,
                 };
@@ -66,20 +67,10 @@ pub async fn run(harness: &mut Harness<'_>, profiles: &[&Profile<'_>]) -> Result
     Ok(findings)
 }
 
-/// Sets apart the subjects whose pages move with no mutation, as where a member is shown what they last looked at.
-/// Every probe would move those.
-async fn steady_and_restless<'p, 'a>(
-    harness: &mut Harness<'_>,
-    profiles: &[&'p Profile<'a>],
-) -> Result<(Vec<&'p Profile<'a>>, Vec<&'p Profile<'a>>)> {
-    let trials = Vec::from_iter(profiles.iter().map(|Profile { subject, .. }| {
-        let trial = Trial::of_pages(subject);
-        if subject.untraced { trial } else { trial.on(subject.probed[0]) }
-    }));
-    let moved = group_test::observe(harness.site, &Vec::from_iter(&trials)).await.moved;
-    harness.undo().await?;
-    let restless = BTreeSet::from_iter(moved.into_iter().map(|at| profiles[at].subject.id()));
-    Ok(profiles.iter().copied().partition(|each| !each.subject.is_random() && !restless.contains(&each.subject.id())))
+/// The pages that are fetched. What a login copies shows in any of them.
+fn pages<'a>(subject: &'a Subject<'a>) -> Pages<'a> {
+    let all = Pages { logs_in_late: true, ..Pages::all_of(subject) };
+    if subject.untraced { all } else { all.only(subject.probed[0]) }
 }
 
 /// Whether a candidate is a dependency already, and so needs no test.
@@ -87,5 +78,5 @@ fn is_known(profile: &Profile, finding: &Finding, Candidate { table, name, .. }:
     let names =
         |each: &RouteRead| name.is_empty() || each.read.shown.contains(name) || each.read.steering.contains(name);
     let is_whole = |each: &&RouteRead| !profile.subject.untraced || each.read.rows.is_any();
-    profile.reads_of(table).filter(is_whole).any(names) || (name.is_empty() && finding.moved.contains_key(table))
+    profile.reads_of(table).filter(is_whole).any(names) || (name.is_empty() && finding.unseen.contains_key(table))
 }

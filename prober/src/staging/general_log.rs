@@ -1,6 +1,6 @@
 //! Reading the server's general log, which shows each page's statements.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 
 use mapping::sql::{Effect, effect};
 
@@ -35,6 +35,10 @@ pub struct Statement {
 /// What the application sent since the log was last taken.
 pub struct Logged {
     pub statements: BTreeSet<Statement>,
+    /// The same, in the order in which they came, and as often.
+    pub in_order: Vec<Statement>,
+    /// The statements of each connection that was used.
+    pub connections: Vec<Vec<Statement>>,
     /// Whether they all came by one connection that opened meanwhile.
     pub own_connection: bool,
     /// False if the log was rotated or turned off meanwhile, so that statements may be missing.
@@ -80,7 +84,7 @@ impl GeneralLog {
             }
         };
         let complete = entries.is_some();
-        let (mut statements, mut opened, mut used) = (BTreeSet::new(), BTreeSet::new(), BTreeSet::new());
+        let (mut sent, mut in_order, mut opened) = (BTreeMap::<_, Vec<_>>::new(), Vec::new(), BTreeSet::new());
         for [kind, thread, text] in entries.into_iter().flatten().filter(|[_, thread, _]| *thread != self.own_thread) {
             match kind.as_str() {
                 "Connect" => {
@@ -90,18 +94,27 @@ impl GeneralLog {
                 }
                 "Init DB" => drop(self.schemas.insert(thread, text)),
                 "Query" | "Execute" => {
-                    used.insert(thread.clone());
+                    let statements = sent.entry(thread.clone()).or_default();
                     let schema = self.schemas.entry(thread).or_insert_with(|| db.schema.clone());
                     let is_use = text.trim_start().get(..3).is_some_and(|word| word.eq_ignore_ascii_case("use"));
                     match is_use.then(|| effect(&text)) {
                         Some(Effect::Schema(named)) => *schema = named,
-                        _ => statements.extend([Statement { schema: schema.clone(), text }]),
+                        _ => {
+                            in_order.push(Statement { schema: schema.clone(), text });
+                            statements.extend(in_order.last().cloned());
+                        }
                     }
                 }
                 _ => {}
             }
         }
-        Ok(Logged { statements, own_connection: complete && used.len() < 2 && used.is_subset(&opened), complete })
+        Ok(Logged {
+            statements: BTreeSet::from_iter(sent.values().flatten().cloned()),
+            own_connection: complete && sent.len() < 2 && sent.keys().all(|thread| opened.contains(thread)),
+            connections: sent.into_values().collect(),
+            in_order,
+            complete,
+        })
     }
 }
 

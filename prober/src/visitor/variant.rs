@@ -8,7 +8,7 @@ use mapping::variation::Input;
 pub type Setting = (Input, Option<String>);
 
 /// What sets a request apart from the plain request to the first host, which is the default.
-#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Variant {
     /// A `--host` other than the first.
     pub host: Option<String>,

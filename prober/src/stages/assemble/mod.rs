@@ -3,9 +3,9 @@
 mod notes;
 mod visitors;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
-use mapping::{Lookup, Mapping, Name, Pattern, Route, Unused};
+use mapping::{Footprint, Lookup, Mapping, Name, Pattern, Route, Unused};
 
 pub use self::visitors::Visitors;
 use crate::{
@@ -20,6 +20,9 @@ use crate::{
     },
     staging::layout::Layout,
 };
+
+/// The seconds that a list from an index lasts, since the index may follow a write by any time.
+const INDEX_LIFETIME: u64 = 60;
 
 /// The results of a run's stages.
 pub struct Results<'a> {
@@ -38,20 +41,23 @@ pub struct Results<'a> {
     pub restless: BTreeSet<Pattern>,
     /// Whether the application's cache was emptied after each mutation.
     pub resets: bool,
-    /// Whether `--time-limit` ended the probes early.
-    pub ran_out_of_time: bool,
+    /// How each route's statements are told from others' on a pooled connection.
+    pub footprints: BTreeMap<Pattern, Footprint>,
+    /// If the run ended early, what the next one need not do again.
+    pub unfinished: Option<BTreeSet<String>>,
 }
 
 /// Gives the routes their dependencies, and makes the mapping of them.
 pub fn run(mut routes: Vec<Route>, results: Results) -> Result<Mapping> {
     let Results { layout, hosts, visitors, survey, profiles, findings, .. } = &results;
-    if profiles.iter().all(|profile| profile.reads.is_empty() && findings.of(profile.subject).moved.is_empty()) {
+    if profiles.iter().all(|profile| profile.reads.is_empty() && findings.of(profile.subject).unseen.is_empty()) {
         return Err(RunError::NoReads);
     }
     // What one page read only on its first render, any may read when the application's own cache is cold.
     let all = survey.values().flatten().filter(|sample| sample.is_strangers()).flat_map(Sample::reads);
     let occasional = BTreeSet::from_iter(all.filter(|(_, seen)| seen.cached).map(|(read, _)| read.kind()));
     for route in &mut routes {
+        route.footprint = results.footprints.get(&route.route).cloned();
         for profile in profiles.iter() {
             if profile.subject.route == route.route {
                 record(route, profile, findings.of(profile.subject), &occasional);
@@ -71,6 +77,7 @@ pub fn run(mut routes: Vec<Route>, results: Results) -> Result<Mapping> {
         memos: findings.memos.clone(),
         routes,
         notes: notes::of(&results),
+        unfinished: results.unfinished.clone(),
         ..Mapping::default()
     })
 }
@@ -86,9 +93,17 @@ fn record(route: &mut Route, profile: &Profile, finding: &Finding, occasional: &
             known.entry(column).and_modify(|known| *known = evidence.max(*known)).or_insert(evidence);
         }
     }
+    if finding.is_indexed {
+        route.lifetime = Some(route.lifetime.map_or(INDEX_LIFETIME, |known| known.min(INDEX_LIFETIME)));
+    }
+    let own = profile.subject.samples.iter().flat_map(|sample| sample.reads()).map(|(read, _)| read.kind());
+    let kinds = own.chain(occasional.iter().copied());
     if profile.subject.is_members() {
         depends.retain(|dependency| !route.depends.iter().any(|other| covers(other, dependency)));
-        route.session_depends = depends;
+        (route.session_depends, route.session_unused) = (depends, finding.confirmed_unused());
+        if !route.session_unused.is_empty() {
+            route.session_reads = kinds.collect();
+        }
     } else {
         (route.depends, route.unused) = (depends, finding.confirmed_unused());
         let traces = profile.subject.samples.iter().filter_map(|sample| sample.trace.as_ref());
@@ -96,8 +111,7 @@ fn record(route: &mut Route, profile: &Profile, finding: &Finding, occasional: &
         let unread = sessions.into_iter().filter(|table| profile.reads_of(table).next().is_none());
         route.unused.extend(unread.map(|table| Unused { table: table.clone(), columns: None, except: None }));
         if !route.unused.is_empty() {
-            let own = profile.subject.samples.iter().flat_map(|sample| sample.reads()).map(|(read, _)| read.kind());
-            route.reads = own.chain(occasional.iter().copied()).collect();
+            route.reads = kinds.collect();
         }
         route.asks = pins::always_asked(&profile.subject.samples);
         let is_used = |lookup: &Lookup| {

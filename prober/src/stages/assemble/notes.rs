@@ -12,8 +12,9 @@ use crate::{
 pub fn of(results: &Results) -> Vec<String> {
     let Results { left_out, survey, profiles, findings, restless, resets, .. } = results;
     let mut notes = Vec::from_iter(left_out.clone());
-    let late = "The time ran out, so what was not tested counts as used. A longer run keeps more pages.";
-    notes.extend(results.ran_out_of_time.then(|| late.to_owned()));
+    let late =
+        "The time ran out, so what was not tested counts as used. Run the same command again to go on from here.";
+    notes.extend(results.unfinished.is_some().then(|| late.to_owned()));
     let mut note = |text: &str, items: BTreeSet<String>| {
         notes.extend((!items.is_empty()).then(|| text.replace("{}", &Vec::from_iter(items).join(", "))));
     };
@@ -26,10 +27,16 @@ pub fn of(results: &Results) -> Vec<String> {
         "The application kept what it read from {}. If it keeps it outside the database, give --reset.",
         cached.map(|each| each.read.table.to_string()).collect(),
     );
+    let indexed = profiles.iter().map(|profile| profile.subject).filter(|subject| findings.of(subject).is_indexed);
+    note(
+        "These list rows that no query chose, as from a search index. They watch every such row and last a minute; a \
+         [[route]] rule sets another lifetime, and if the application caches the list, give --reset: {}.",
+        indexed.map(|subject| subject.route.to_string()).collect(),
+    );
     for (why, tables) in unmutated_tables(results) {
         note(&format!("Not mutated, since {why}, so all that is read counts: {{}}."), tables);
     }
-    let refused = if results.ran_out_of_time { BTreeSet::new() } else { findings.refused.clone() };
+    let refused = if results.unfinished.is_some() { BTreeSet::new() } else { findings.refused.clone() };
     note("The server refused a mutation of these, so they count as used: {}.", refused);
     note(
         "These changed during the run with no mutation, so their dependencies may be too wide: {}.",

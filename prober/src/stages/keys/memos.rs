@@ -12,8 +12,8 @@ use crate::{
     error::Result,
     harness::{
         Harness,
-        group_test::{self, Trial},
         mutation::Scope,
+        probe::{self, Pages},
         tracer::Tracer,
     },
     model::{key_value::KeyValueTable, profile::Profile, sample::Sample, subject::Subject, values::skeleton},
@@ -71,8 +71,8 @@ pub async fn recomputed(
     if keys.is_empty() || harness.mutate(&[&deletion(pairs, scope, &Vec::from_iter(&keys))]).await? != [true] {
         return harness.undo().await.map(|()| None);
     }
-    let trials = Vec::from_iter(profiles.iter().map(|profile| Trial::of_pages(profile.subject)));
-    let is_unmoved = group_test::observe(harness.site, &Vec::from_iter(&trials)).await.moved.is_empty();
+    let pages = Vec::from_iter(profiles.iter().map(|profile| Pages::all_of(profile.subject)));
+    let is_unmoved = probe::observe(harness.site, &pages).await.is_empty();
     let (key, path) = (&pairs.key.sql, &pairs.table.path);
     let back = harness.db().column(&format!("SELECT {key} FROM {path} WHERE {key} IN ({})", literals(&keys))).await?;
     harness.undo().await?;
@@ -85,16 +85,18 @@ pub async fn recomputed(
 }
 
 /// For each subject, what its pages read only once these stamps have changed. The stamps are idle, so the pages have to
-/// watch what the memos behind them are made from.
+/// watch what the memos behind them are made from. `None` if that could not be found out.
 pub async fn sources(
     harness: &mut Harness<'_>,
     pairs: KeyValueTable<'_>,
     scope: &Scope<'_>,
     subjects: &[&Subject<'_>],
     stamps: &BTreeSet<String>,
-) -> Result<Vec<BTreeSet<Watch>>> {
+) -> Result<Option<Vec<BTreeSet<Watch>>>> {
     if stamps.is_empty() {
-        return Ok(Vec::new());
+        return Ok(Some(Vec::new()));
+    } else if harness.is_out_of_time() {
+        return Ok(None);
     }
     let (KeyValueTable { table, key, value, .. }, stranger) = (pairs, harness.site.root.clone());
     let later = format!("IF({0} LIKE '%-%', '2090-01-01 00:00:00', {0} + 1)", value.sql);
@@ -102,14 +104,17 @@ pub async fn sources(
     let update = format!("UPDATE {} SET {} = {later} WHERE {} AND {changed}", table.path, value.sql, scope.rows);
     let restamp = scope.mutation(update);
     let (mut tracer, mut found) = (Tracer::start(harness).await?, Vec::new());
-    for subject in subjects {
+    'subjects: for subject in subjects {
         let mut sources = BTreeSet::new();
         let pages = subject.probed.iter().filter(|sample| sample.is_real() && sample.variant.is_plain());
         for sample in pages {
             let visitor = stranger.stranger().asking(&sample.variant);
             // The first render makes the memos that staging lacks.
             visitor.view(&sample.target).await?;
-            harness.mutate(&[&restamp]).await?;
+            if harness.mutate(&[&restamp]).await? != [true] {
+                harness.undo().await?;
+                break 'subjects;
+            }
             let (_, logged) = tracer.fetch(harness, &visitor.stranger(), &sample.target).await?;
             sources.extend(new_reads(pairs, subject.samples.as_slice(), tracer.reads(logged.as_ref())));
             harness.undo().await?;
@@ -118,7 +123,7 @@ pub async fn sources(
         found.push(sources);
     }
     tracer.stop(harness).await?;
-    Ok(found)
+    Ok((found.len() == subjects.len()).then_some(found))
 }
 
 /// The reads of other tables that no sample made. Nothing is known of where their values come from.

@@ -14,20 +14,22 @@ use std::{
 use mapping::{Filter, Name, Unused, sql::Read};
 use regex::Regex;
 
-use self::memos::Expiries;
+use self::{memos::Expiries, renewal::Rewritten};
 use crate::{
     error::Result,
     harness::{
         Harness,
-        group_test::{self, Candidate, Trial},
+        group_test::{self, Candidate, Trial, Verdict},
         mutation::Scope,
+        probe::Pages,
         scope::Scopes,
     },
     model::{
-        findings::Findings,
+        findings::{Finding, Findings},
         key_value::KeyValueTable,
         profile::Profile,
         sample::Sample,
+        subject::Subject,
         values::{criteria, skeleton},
     },
     staging::{layout::Column, sql::literal},
@@ -62,75 +64,146 @@ pub async fn examples(harness: &mut Harness<'_>) -> Result<Examples> {
     Ok(examples)
 }
 
-/// Finds each subject's idle keys, and the keys that the application renews or keeps as memos.
+/// Finds the idle keys of the `strangers` and of the `members`, and the keys that the application renews or keeps as
+/// memos.
 pub async fn run(
     harness: &mut Harness<'_>,
     scopes: &Scopes<'_>,
-    profiles: &[&Profile<'_>],
+    strangers: &[&Profile<'_>],
+    members: &[&Profile<'_>],
     examples: &Examples,
 ) -> Result<Findings> {
     let mut findings = Findings::default();
     for pairs in KeyValueTable::all(harness.layout) {
         let (name, examples) = (&pairs.table.name, &examples[&pairs.table.name]);
+        let Some(scope) = scopes.get(name) else { continue };
         let is_reader = |profile: &&Profile| {
             profile.reads_of(name).next().is_some()
                 && scopes.reaches(profile.subject, name)
                 && is_told_by_keys(pairs, profile)
         };
-        let reading = Vec::from_iter(profiles.iter().copied().filter(is_reader));
+        let reading = Vec::from_iter(strangers.iter().copied().filter(is_reader));
         let readers = Vec::from_iter(reading.iter().map(|profile| profile.subject));
-        let Some((first, scope)) = readers.first().zip(scopes.get(name)) else { continue };
+        let mut test = KeyTest::new(pairs, scope, examples, &readers);
+        let (mut rewritten, mut stamps, mut found) = (Rewritten::default(), BTreeSet::new(), Vec::new());
+        if let Some(first) = readers.first() {
+            let settings = Vec::from_iter(examples.keys().filter(|_| !test.is_owned()));
+            rewritten = renewal::rewritten(harness, pairs, scope, first, &settings).await?;
+            found = test.run(harness, &reading, &rewritten.anew).await?;
+            stamps.extend(found.iter().flat_map(|keys| &keys.idle).filter(|key| test.is_stamp(key)).cloned());
+            match memos::sources(harness, pairs, scope, &readers, &stamps).await? {
+                Some(all) => readers.iter().zip(all).for_each(|(each, kept)| findings.of_mut(each).kept.extend(kept)),
+                None => found.iter_mut().for_each(|keys| keys.idle.retain(|key| !stamps.contains(key))),
+            }
+            findings.memos.extend(memos::recomputed(harness, pairs, scope, strangers, &test.expiries).await?);
+            findings.renewed.extend(renewal::renewed(harness, pairs, scope, strangers, rewritten.alike).await?);
+        }
+        readers.iter().zip(&found).for_each(|(subject, keys)| keys.record(pairs, findings.of_mut(subject)));
+
+        let reading = Vec::from_iter(members.iter().copied().filter(is_reader));
+        test = KeyTest::new(pairs, scope, examples, &Vec::from_iter(reading.iter().map(|profile| profile.subject)));
+        for (profile, mut keys) in reading.iter().zip(test.run(harness, &reading, &rewritten.anew).await?) {
+            // What a stamp stands for is known only of the strangers' pages, whose dependencies the members' have too.
+            let public = readers.iter().zip(&found).find(|(subject, _)| subject.route == profile.subject.route);
+            keys.idle.retain(|key| !test.is_stamp(key) || public.is_some_and(|(_, theirs)| theirs.idle.contains(key)));
+            keys.record(pairs, findings.of_mut(profile.subject));
+        }
+    }
+    Ok(findings)
+}
+
+/// The test of one table's keys, for one audience.
+struct KeyTest<'t> {
+    pairs: KeyValueTable<'t>,
+    scope: &'t Scope<'t>,
+    examples: &'t BTreeMap<String, String>,
+    /// The owners that the probed pages ask for.
+    owners: BTreeSet<String>,
+    expiries: Expiries,
+}
+
+/// What one subject makes of a table's keys.
+struct Keys {
+    idle: BTreeSet<String>,
+    /// The prefixes of the idle families.
+    families: Vec<String>,
+    has_moved: bool,
+}
+
+impl<'t> KeyTest<'t> {
+    fn new(
+        pairs: KeyValueTable<'t>,
+        scope: &'t Scope<'t>,
+        examples: &'t BTreeMap<String, String>,
+        readers: &[&Subject],
+    ) -> Self {
         let owners_of = |owner| readers.iter().flat_map(move |subject| asked(pairs, &subject.probed, owner));
         let owners = BTreeSet::from_iter(pairs.owner.into_iter().flat_map(owners_of));
-        // With one owner for all, the keys are the site's settings.
-        let owned = owners.len() > 1;
-        let settings = Vec::from_iter(examples.keys().filter(|_| !owned));
-        let rewritten = renewal::rewritten(harness, pairs, scope, first, &settings).await?;
+        let mut test = Self { pairs, scope, examples, owners, expiries: Expiries::default() };
+        if !test.is_owned() {
+            test.expiries = Expiries::among(examples, |value| TIME.is_match(value));
+        }
+        test
+    }
+
+    /// With one owner for all, the keys are the site's settings.
+    fn is_owned(&self) -> bool {
+        self.owners.len() > 1
+    }
+
+    /// Whether a key, if it is idle, may be a stamp.
+    fn is_stamp(&self, key: &str) -> bool {
+        !self.is_owned() && TIME.is_match(&self.examples[key])
+    }
+
+    /// `anew` are the keys that get a new value whenever they are written.
+    async fn run(
+        &self,
+        harness: &mut Harness<'_>,
+        readers: &[&Profile<'_>],
+        anew: &BTreeSet<String>,
+    ) -> Result<Vec<Keys>> {
+        let Self { pairs, scope, examples, ref owners, .. } = *self;
         let is_testable = |(key, value): &(&String, &String)| {
             let is_serialised = ["a:", "O:", "{", "[", "<", "---"].iter().any(|start| value.starts_with(start));
-            rewritten.anew.contains(*key) || TIME.is_match(value) || (owned && !is_serialised)
+            anew.contains(*key) || TIME.is_match(value) || (self.is_owned() && !is_serialised)
         };
         let testable = examples.iter().filter(is_testable);
-        let candidates = Vec::from_iter(testable.map(|(key, value)| candidate(pairs, scope, key, value, &owners)));
-        let trials = reading.iter().map(|profile @ Profile { subject, .. }| {
-            let named = if owned { asked(pairs, &subject.samples, pairs.key) } else { BTreeSet::new() };
+        let candidates = Vec::from_iter(testable.map(|(key, value)| candidate(pairs, scope, key, value, owners)));
+        let trials = readers.iter().map(|profile @ Profile { subject, .. }| {
+            let named = if self.is_owned() { asked(pairs, &subject.samples, pairs.key) } else { BTreeSet::new() };
             // Where keys differ from page to page, one that no probed page was handed may matter to another.
             let handed = (!asks_for_fixed_keys(pairs, profile)).then(|| handed(pairs, &subject.probed, examples));
-            Trial::new(subject, &candidates, |Candidate { name, .. }| {
+            Trial::new(Pages::all_of(subject), &candidates, |Candidate { name, .. }| {
                 !named.contains(&**name) && handed.as_ref().is_none_or(|handed| handed.contains(&**name))
             })
         });
         let verdicts = group_test::run(harness, &candidates, trials.collect()).await?;
-        let expiries =
-            if owned { Expiries::default() } else { Expiries::among(examples, |value| TIME.is_match(value)) };
         let names =
             |places: &BTreeSet<usize>| BTreeSet::from_iter(places.iter().map(|at| candidates[*at].name.to_string()));
-        let mut stamps = BTreeSet::new();
-        for (subject, verdict) in readers.iter().zip(verdicts) {
-            let (finding, mut idle) = (findings.of_mut(subject), names(&verdict.inert));
-            if !verdict.moved.is_empty() {
-                finding.moved.insert(name.clone(), [pairs.value.name.clone()].into());
-            }
-            let families = expiries.idle_families(&idle, &names(&(&verdict.moved | &verdict.refused)));
+        let keys = |verdict: Verdict| {
+            let mut idle = names(&verdict.inert);
+            let families = self.expiries.idle_families(&idle, &names(&(&verdict.moved | &verdict.refused)));
             idle.retain(|key| !families.iter().any(|prefix| key.starts_with(prefix)));
-            stamps.extend(idle.iter().filter(|key| !owned && TIME.is_match(&examples[*key])).cloned());
-            let others = families.iter().map(|prefix| pairs.starting_with(prefix, true));
-            let used = others.chain((!idle.is_empty()).then(|| pairs.among(&idle, true))).reduce(Filter::and);
-            let keyless = pairs.key.nullable.then(|| Filter::Null { column: pairs.key.name.clone(), negated: false });
-            let except = used.map(|used| keyless.into_iter().fold(used, Filter::or));
-            finding.unused.extend(except.map(|except| Unused {
-                table: name.clone(),
-                columns: None,
-                except: Some(except),
-            }));
-        }
-        for (subject, sources) in readers.iter().zip(memos::sources(harness, pairs, scope, &readers, &stamps).await?) {
-            findings.of_mut(subject).kept.extend(sources);
-        }
-        findings.memos.extend(memos::recomputed(harness, pairs, scope, profiles, &expiries).await?);
-        findings.renewed.extend(renewal::renewed(harness, pairs, scope, profiles, rewritten.alike).await?);
+            let families = families.into_iter().map(String::from).collect();
+            Keys { idle, families, has_moved: !verdict.moved.is_empty() }
+        };
+        Ok(verdicts.into_iter().map(keys).collect())
     }
-    Ok(findings)
+}
+
+impl Keys {
+    fn record(&self, pairs: KeyValueTable, finding: &mut Finding) {
+        let table = pairs.table.name.clone();
+        if self.has_moved {
+            finding.moved.insert(table.clone(), [pairs.value.name.clone()].into());
+        }
+        let others = self.families.iter().map(|prefix| pairs.starting_with(prefix, true));
+        let used = others.chain((!self.idle.is_empty()).then(|| pairs.among(&self.idle, true))).reduce(Filter::and);
+        let keyless = pairs.key.nullable.then(|| Filter::Null { column: pairs.key.name.clone(), negated: false });
+        let except = used.map(|used| keyless.into_iter().fold(used, Filter::or));
+        finding.unused.extend(except.map(|except| Unused { table, columns: None, except: Some(except) }));
+    }
 }
 
 /// The samples' reads of the table.

@@ -10,6 +10,7 @@ use crate::{
         CLOCK_TICK, Harness,
         group_test::{self, Candidate, Trial},
         mutation::Scope,
+        probe::{self, Pages},
     },
     model::{key_value::KeyValueTable, profile::Profile, sample::Audience, subject::Subject},
     staging::{sandbox::Mutation, sql::literals},
@@ -35,21 +36,21 @@ pub async fn rewritten(
     if keys.is_empty() && harness.site.login.is_none() {
         return Ok(Rewritten::default());
     }
-    let trial = Trial::of_pages(subject).on(subject.probed[0]);
+    let page = [Pages::all_of(subject).only(subject.probed[0])];
     let (mut spare, mut groups) = (Vec::new(), Vec::from_iter((!keys.is_empty()).then_some(keys)));
     while let Some(group) = groups.pop() {
-        let is_spare = is_unmoved_by(harness, &deletion(pairs, scope, &[&spare, group].concat()), &trial).await?;
-        harness.undo().await?;
+        let probed = probe::run(harness, &[&deletion(pairs, scope, &[&spare, group].concat())], &page).await?;
         match group.split_at(group.len() / 2) {
-            _ if is_spare => spare.extend(group),
+            _ if harness.has_run_out() => return Ok(Rewritten::default()),
+            _ if probed.taken == [true] && probed.moved.is_empty() => spare.extend(group),
             ([], _) => {}
             (one, other) => groups.extend([one, other]),
         }
     }
     let deletion = deletion(pairs, scope, &spare);
-    let first = left_behind(harness, pairs, &deletion, &trial).await?;
+    let first = left_behind(harness, pairs, &deletion, &page).await?;
     tokio::time::sleep(CLOCK_TICK).await;
-    let second = left_behind(harness, pairs, &deletion, &trial).await?;
+    let second = left_behind(harness, pairs, &deletion, &page).await?;
     let (alike, anew): (Vec<_>, Vec<_>) =
         first.iter().filter(|(key, _)| second.contains_key(*key)).partition(|(key, sum)| second[*key] == **sum);
     let alike = alike.into_iter().filter(|(key, _)| spare.contains(key)).map(|(key, _)| key.clone()).collect();
@@ -78,27 +79,21 @@ pub async fn unmissed(
     profiles: &[&Profile<'_>],
     keys: BTreeSet<String>,
 ) -> Result<BTreeSet<String>> {
-    let candidates = Vec::from_iter(keys.iter().map(|key| Candidate {
+    let mut candidates = Vec::from_iter(keys.iter().map(|key| Candidate {
         table: pairs.table.name.clone(),
         name: key.as_str().into(),
         mutations: vec![deletion(pairs, scope, &[key])],
     }));
-    let subjects = profiles.iter().map(|profile| profile.subject);
-    let trials = subjects.map(|subject| Trial::new(subject, &candidates, |_| true).on(subject.probed[0]));
-    let verdicts = group_test::run(harness, &candidates, trials.collect()).await?;
-    let unmissed =
-        keys.into_iter().enumerate().filter(|(at, _)| verdicts.iter().all(|verdict| verdict.inert.contains(at)));
-    Ok(unmissed.map(|(_, key)| key).collect())
+    for Profile { subject, .. } in profiles {
+        let trial = Trial::new(Pages::all_of(subject).only(subject.probed[0]), &candidates, |_| true);
+        let inert = group_test::run_one(harness, &candidates, trial).await?.inert;
+        candidates = (0..).zip(candidates).filter(|(at, _)| inert.contains(at)).map(|(_, each)| each).collect();
+    }
+    Ok(candidates.iter().map(|candidate| candidate.name.to_string()).collect())
 }
 
 pub fn deletion(pairs: KeyValueTable, scope: &Scope, keys: &[&String]) -> Mutation {
     scope.deletion(&if keys.is_empty() { "FALSE".into() } else { format!("{} IN ({})", pairs.key.sql, literals(keys)) })
-}
-
-/// Makes a mutation, leaves it standing, and says whether the server took it and the trial's page is the same.
-async fn is_unmoved_by(harness: &mut Harness<'_>, mutation: &Mutation, trial: &Trial<'_>) -> Result<bool> {
-    let is_taken = harness.mutate(&[mutation]).await? == [true];
-    Ok(is_taken && group_test::observe(harness.site, &[trial]).await.moved.is_empty())
 }
 
 /// A checksum of each key's values after a deletion, a visit and a login.
@@ -106,9 +101,12 @@ async fn left_behind(
     harness: &mut Harness<'_>,
     pairs: KeyValueTable<'_>,
     deletion: &Mutation,
-    trial: &Trial<'_>,
+    page: &[Pages<'_>],
 ) -> Result<BTreeMap<String, String>> {
-    is_unmoved_by(harness, deletion, trial).await?;
+    if harness.mutate(&[deletion]).await? != [true] {
+        return harness.undo().await.map(|()| BTreeMap::new());
+    }
+    probe::observe(harness.site, page).await;
     harness.site.visitor(Audience::Member).await;
     let (key, value, path) = (&pairs.key.sql, &pairs.value.sql, &pairs.table.path);
     let sums = harness.db().rows(&format!("SELECT {key}, SUM(CRC32({value})) FROM {path} GROUP BY {key}")).await?;

@@ -82,8 +82,11 @@ fn decide<'a>(
                 let is_same = shared.is_some_and(|shared| members::see_the_public_pages(samples, shared));
                 route.session = if is_same { Session::Same } else { Session::Personal };
                 route.lifetime = route.lifetime.or(masking.lifetime.filter(|_| shared.is_none()));
-                why.extend(marking::of_members(&own, terms).filter(|_| !is_same));
-                subjects.push(Subject::new(pattern, own, masking, !is_same));
+                let mark = marking::of_members(&own, terms).filter(|_| !is_same);
+                let mut subject = Subject::new(pattern, own, masking, !is_same);
+                subject.is_marked = mark.is_some();
+                why.extend(mark);
+                subjects.push(subject);
             }
             Err(fault) => why.push(format!("with a login, it {}", fault.in_private())),
         }

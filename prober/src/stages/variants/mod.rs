@@ -6,7 +6,7 @@ mod outcome;
 mod referrers;
 mod screening;
 
-use std::collections::BTreeSet;
+use std::{cmp::Reverse, collections::BTreeSet};
 
 use mapping::{
     known,
@@ -20,6 +20,7 @@ use self::{
     screening::Cause,
 };
 use crate::{
+    discovery::Visits,
     error::{Result, RunError},
     harness::sampler::Sampler,
     model::{
@@ -41,16 +42,24 @@ const MOST_MORE_MASKS: usize = 4;
 /// The most pairs of inputs that are sampled together.
 const MOST_PAIRS: usize = 6;
 
-/// Varies the requests for each shareable route. `shares_forms` is the owner's consent to tokens and sessions.
+/// Varies the requests for each shareable route, the most visited first. `shares_forms` is the owner's consent to tokens and sessions.
 pub async fn run<'a>(
     sampler: &mut Sampler<'_, '_>,
     verdicts: &Verdicts<'a>,
+    visits: &Visits,
     cookies: &Cookies,
     shares_forms: bool,
 ) -> Result<Variants<'a>> {
     let (mut variants, referrers) = (Variants::new(), Referrers::of(verdicts, sampler.harness.site.root.host()));
-    for (route, shareable) in verdicts.iter().filter_map(|(route, verdict)| Some((*route, verdict.as_ref().ok()?))) {
-        let mut found = vary(&mut Asker::new(sampler, shareable, cookies), &referrers, shares_forms).await?;
+    let mut routes =
+        Vec::from_iter(verdicts.iter().filter_map(|(route, verdict)| Some((*route, verdict.as_ref().ok()?))));
+    routes.sort_by_key(|(route, _)| Reverse(visits.get(route)));
+    for (done, &(route, shareable)) in routes.iter().enumerate() {
+        sampler.harness.advance(done, routes.len());
+        let mut found = match done > 0 && sampler.harness.stop.is_asked() {
+            true => Err(Fault::Interrupted),
+            false => vary(&mut Asker::new(sampler, shareable, cookies), &referrers, shares_forms).await?,
+        };
         for sample in found.iter_mut().flat_map(|varied| &mut varied.samples) {
             sample.parameters = route.matches(&sample.target).unwrap_or_default();
         }

@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// A page, and the signs that it could come to differ. Staging may lack the translation that a language would select.
-#[derive(Clone, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Outcome {
     digest: [u8; 16],
     /// The constant cookies that it sets. A stored page sets those too.

@@ -30,11 +30,14 @@ pub async fn run(asker: &mut Asker<'_, '_, '_>, pages: &[&Sample], candidates: &
             inputs::rounds(candidates).into_iter().zip(Vec::from_iter(own).into_iter().cycle())
         {
             settings.retain(|(input, _)| !movers.contains_key(input));
-            if settings.is_empty() {
+            let surveyed = asker.surveyed(sample);
+            let is_idle = format!("{:?}", (&sample.target, &sample.variant, &settings, &surveyed));
+            if settings.is_empty() || asker.sampler.harness.memory.knows(&is_idle) {
                 continue;
             }
             let seen = asker.outcome(sample, &settings).await?;
-            if seen == asker.surveyed(sample) {
+            if seen == surveyed {
+                asker.sampler.harness.memory.learn(&is_idle);
                 continue;
             }
             // The page may have changed by itself since the survey.

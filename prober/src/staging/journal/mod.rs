@@ -46,6 +46,12 @@ pub struct SavedTable {
 }
 
 impl Journal {
+    /// A text that changes with any row or column of the saved tables.
+    pub fn checksums(&self) -> String {
+        let all = Vec::from_iter(self.tables.iter().map(|table| format!("{} {}", table.columns, table.original)));
+        format!("{:?}", mapping::digest(0, [], all.join("\n").as_bytes(), &[]))
+    }
+
     /// Creates the journal, and copies every restorable table into it.
     pub async fn create(db: &mut Connection, layout: &Layout) -> Result<Self> {
         let mut journal = Self { schema: schema_name(db), version: VERSION, tables: Vec::new() };
