@@ -66,7 +66,7 @@ impl Audits {
     /// Judges a page that differs from a new render. It is stale, unless a write that was on its way drops it.
     pub async fn judge_difference(&self, page: &Arc<Page>) -> Verdict {
         let served = self.freshness.catch_up().await && self.store.holds(page) && !page.checks.in_doubt();
-        if served { Verdict::Stale } else { Verdict::Undecided }
+        if served && page.excuse.get().is_none() { Verdict::Stale } else { Verdict::Undecided }
     }
 
     pub fn has_suspended(&self, generation: u64, route: RouteId) -> bool {

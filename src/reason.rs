@@ -32,7 +32,7 @@ macro_rules! reasons {
 reasons! {
     Shared "shared" "hit; " "a hit on everybody's copy",
     Personal "personal" "hit; " "a hit on this session's copy",
-    Stale "stale" "hit; " "an expired page, served while it is fetched again",
+    Stale "stale" "hit; " "a page that has expired or that a trusted write has matched, served while it is fetched again",
     Shadow "shadow" "fwd=bypass; " "a hit, had shadow mode been off",
     Stored "stored" "fwd=miss; stored; " "a miss, now stored",
     Revalidated "revalidated" "fwd=stale; fwd-status=304; stored; " "an expired page that the origin confirmed",

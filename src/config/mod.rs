@@ -146,6 +146,8 @@ pub struct Config {
     pub eviction: eviction::Settings,
     /// Which pages are fetched before they are asked for.
     pub prefetch: prefetching::Settings,
+    /// Whether writes that have never changed a page go on dropping pages.
+    pub learning: crate::store::LiveLearning,
     /// Routes' own lifetimes.
     pub route: Vec<RouteRule>,
     /// Dependencies that the prober did not find.
@@ -219,6 +221,7 @@ impl Default for Config {
             ordinary_headers: Vec::new(),
             eviction: eviction::Settings::default(),
             prefetch: prefetching::Settings::default(),
+            learning: crate::store::LiveLearning::default(),
             route: Vec::new(),
             depend: Vec::new(),
             ignore: Vec::new(),

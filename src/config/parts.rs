@@ -57,6 +57,7 @@ impl Config {
             capacity: self.size.as_u64(),
             most_variants: self.limits.variants.get(),
             keep_dropped: self.serve_dropped_on_error,
+            live_learning: self.learning,
         }
     }
 

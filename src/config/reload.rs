@@ -15,7 +15,7 @@ impl Config {
             )*};
         }
         keep!(listen, admin, size, eviction, prefetch, front, audit_interval, log_format);
-        keep!(tap, tap_control, tap_tls, checks, state_dir);
+        keep!(tap, tap_control, tap_tls, checks, state_dir, learning);
         keep!(database, database_file, database_ca, max_lag, settle, visibility_delay, server_id, schemas);
         keep!(limits.variants, limits.connections, limits.fills, serve_dropped_on_error);
         let address = |config: &Self| config.tls.as_ref().map(|tls| tls.listen.clone());

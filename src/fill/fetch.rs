@@ -115,6 +115,7 @@ async fn store(
         hits: AtomicU32::new(0),
         slot: OnceLock::new(),
         withdrawn: OnceLock::new(),
+        excuse: OnceLock::new(),
         key: order.key.detached(),
         sessions: order.sessions,
     });

@@ -1,6 +1,9 @@
 //! What a mapped page is to watch: the reads that the tap saw, or else its route's dependencies.
 
-use std::{borrow::Cow, sync::Arc};
+use std::{
+    borrow::Cow,
+    sync::{Arc, atomic::Ordering::SeqCst},
+};
 
 use http::{HeaderMap, StatusCode};
 use mapping::{Dependency, Mapping, Name, Route, Via, Watch};
@@ -82,11 +85,20 @@ impl Watcher {
             (recording, &self.tap, self.freshness.invalidator())
         {
             let mapped = Mapped { mapping, route: &route, personal, parameters: &parameters };
-            let render = Render { alone: company.is_alone(), ok: status == StatusCode::OK, is_doubted };
+            let holds_connection = !site.changes_connections.load(SeqCst);
+            let render =
+                Render { alone: company.is_alone(), ok: status == StatusCode::OK, is_doubted, holds_connection };
             let found = tap.dependencies(recording, invalidator, &mapped, render).await;
             if found.distrust {
                 let dropped = self.store.purge(Selector::All, &Cause::Audit);
                 tracing::warn!(dropped, "an application server bypasses the tap, so no stored page can be trusted");
+            }
+            if found.has_strayed && !site.changes_connections.swap(true, SeqCst) {
+                let dropped = self.store.purge(Selector::All, &Cause::Audit);
+                tracing::warn!(
+                    dropped,
+                    "a request changed connections, so each fill is now given all of the pool's statements"
+                );
             }
             tap.count_watch_bytes(found.checks.size() + found.watches.iter().map(watch_size).sum::<usize>());
             found.is_familiar.into_iter().for_each(|is_familiar| self.note(site, id, Sign::Statements, is_familiar));

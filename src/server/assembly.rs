@@ -70,8 +70,10 @@ impl Assembly {
     ) -> anyhow::Result<Self> {
         let (counters, mut site) = (Counters::default(), config.site()?);
         let (mut bookmark, mut graph, mut habits, mut pages) = (None, None, Habits::default(), None);
+        let mut distrusted = Vec::new();
         if let Some((head, rest)) = restart::open(saved, config, &site) {
             site.recall(head.experience);
+            distrusted = head.distrusted;
             (bookmark, graph, habits, pages) =
                 (head.bookmark, restart::graph(&head.transitions), head.habits, Some(rest));
         }
@@ -82,6 +84,7 @@ impl Assembly {
         let front = config.front.as_ref().map(Front::new).transpose()?;
 
         let store = store(config, &setup.load().site, patterns.as_ref(), graph);
+        store.distrust(distrusted);
         let is_restored = match pages {
             Some(pages) => restart::restore(pages, store.clone(), config.has_tap()).await,
             None => false,
@@ -175,8 +178,11 @@ impl Assembly {
         Ok(parts)
     }
 
-    /// Tells the store's statistics by which column each table's rows are known. The mapping's word counts most.
+    /// Tells the store's statistics the routes, and by which column each table's rows are known. The mapping's word
+    /// counts most.
     pub async fn name_keys(&self) {
+        self.store
+            .name_routes(self.setup.load().site.mapping.routes.iter().map(|each| each.route.to_string()).collect());
         let mut keys = BTreeMap::new();
         if let (Some(database), Some(invalidator)) = (&self.database, self.freshness.invalidator()) {
             match row_keys::read(database.clone(), &invalidator.catalog()).await {

@@ -37,6 +37,7 @@ pub fn snapshot(config: &Config, parts: &Admin) -> (Head, Vec<Arc<Page>>) {
         experience: setup.site.experience(),
         transitions: parts.store.learned_graph().edges().filter(|(_, from, to, _)| is_mapped(*from.max(to))).collect(),
         habits: parts.prefetcher.as_ref().map(|prefetcher| prefetcher.habits()).unwrap_or_default(),
+        distrusted: parts.store.distrusted(),
     };
     (head, pages)
 }

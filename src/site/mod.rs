@@ -10,7 +10,10 @@ mod schema;
 mod trials;
 mod vocabulary;
 
-use std::{sync::atomic::Ordering::Relaxed, time::Duration};
+use std::{
+    sync::atomic::{AtomicBool, Ordering::Relaxed},
+    time::Duration,
+};
 
 use anyhow::{Context, bail};
 use http::{HeaderMap, HeaderName, header};
@@ -72,6 +75,8 @@ pub struct Site {
     pub vocabulary: Vocabulary,
     pub hosts: Hosts,
     pub trials: Trials,
+    /// Whether a render has been seen to use two connections of a pool, which the prober never saw.
+    pub changes_connections: AtomicBool,
     lineage: Lineage,
     /// For each route, the lifetime that a `[[route]]` rule gives it.
     lifetimes: Vec<Option<Duration>>,
@@ -128,6 +133,7 @@ impl Site {
             vocabulary: Vocabulary::new(&mapping, &settings),
             hosts: Hosts::new(mapping.hosts.iter().chain(&settings.hosts)),
             trials: Trials::default(),
+            changes_connections: AtomicBool::new(false),
             lineage: Lineage::default(),
             lessons: mapping.routes.iter().map(|_| Lessons::default()).collect(),
             mapping,

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::Unusable;
 
 /// The number changes whenever the form of a saved value does, or what a saved watch means.
-const FIRST_LINE: &[u8; 18] = b"rowfresh state 01\n";
+const FIRST_LINE: &[u8; 18] = b"rowfresh state 02\n";
 const BEFORE_VERSION: usize = 15;
 
 pub struct FrameWriter<W> {

@@ -29,7 +29,7 @@ use self::{
 use crate::{
     prefetching::{demand::Interest, patterns::Rule},
     site::Experience,
-    store::{Page, Store},
+    store::{Distrusted, Page, Store},
 };
 
 const NAME: &str = "state";
@@ -61,6 +61,7 @@ pub struct Head {
     /// The eviction policy's counts of transitions, as its graph lists them.
     pub transitions: Vec<(usize, usize, usize, f64)>,
     pub habits: Habits,
+    pub distrusted: Vec<Distrusted>,
 }
 
 /// What the prefetcher has learned.

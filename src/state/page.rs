@@ -102,10 +102,10 @@ impl SavedKey {
 }
 
 impl<'a> SavedPage<'a> {
-    /// `None` for a page that is personal, is selected by a cookie or sets one, or is in doubt. `now` is a moment
+    /// `None` for a page that is personal, is selected by a cookie or sets one, or is in doubt or excused. `now` is a moment
     /// before the call, so the page is never taken for younger than it is.
     pub fn of(page: &'a Page, now: SystemTime) -> Option<Self> {
-        if sets_cookie(&page.headers) || page.checks.in_doubt() {
+        if sets_cookie(&page.headers) || page.checks.in_doubt() || page.excuse.get().is_some() {
             return None;
         }
         let (key, mut watches, mut statements) = (SavedKey::of(&page.key)?, Vec::new(), Vec::<&Arc<Statement>>::new());

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use mapping::Change;
 use parking_lot::MutexGuard;
 
-use super::{Cause, Page, Selector, history::Event, state::State};
+use super::{Cause, Page, Selector, history::Event, state::State, trust::Excusal};
 use crate::eviction::PageId;
 
 /// How many pages or changes are looked at before others may have the lock.
@@ -34,8 +34,8 @@ impl<'a> Dropping<'a> {
         Self { stored: state.newcomers.stored_so_far(), state, steps: 0, count: 0 }
     }
 
-    /// Withdraws each page that a change matches, or puts it in doubt.
-    pub fn change(&mut self, batch: u64, change: &Change, cause: &Cause) {
+    /// Withdraws each page that a change matches, unless it can be put in doubt or excused.
+    pub fn change(&mut self, batch: u64, change: &Change, cause: &Cause, excusal: Option<&Excusal>) {
         if self.state.totals.pages == 0 {
             return;
         }
@@ -46,7 +46,7 @@ impl<'a> Dropping<'a> {
                 let is_matched = |page: &Page| page.watches.iter().any(|watch| watch.matches(change));
                 self.withdraw(self.state.all_slots(), cause, is_matched);
             }
-            _ => self.withdraw_indexed(batch, change, cause),
+            _ => self.withdraw_indexed(batch, change, cause, excusal),
         }
     }
 
@@ -58,7 +58,7 @@ impl<'a> Dropping<'a> {
         }
     }
 
-    fn withdraw_indexed(&mut self, batch: u64, change: &Change, cause: &Cause) {
+    fn withdraw_indexed(&mut self, batch: u64, change: &Change, cause: &Cause, excusal: Option<&Excusal>) {
         let (mut matched, row_came) = (self.state.by_watch.matching(change), self.state.newcomers.follow(change));
         if matched.len() > STEPS_IN_A_TURN {
             MutexGuard::unlocked(&mut self.state, || matched.sort_unstable());
@@ -70,7 +70,8 @@ impl<'a> Dropping<'a> {
             let Some(page) = self.next(slot) else { continue };
             let predates_row = row_came.is_some_and(|came| self.state.newcomers.is_among_first(slot, came));
             let sees_row = !predates_row || page.watches.iter().any(|watch| !watch.existing && watch.matches(change));
-            if sees_row && !self.state.put_in_doubt(&page, batch, change, cause) {
+            let is_excused = || excusal.is_some_and(|excusal| excusal.excuses(&page));
+            if sees_row && !self.state.put_in_doubt(&page, batch, change, cause) && !is_excused() {
                 self.state.withdraw(page, cause);
                 self.count += 1;
             }

@@ -1,11 +1,12 @@
 //! The stored pages, bounded in bytes.
 //!
-//! A hit reads one shard of `pages`, and takes none of the three locks:
+//! A hit reads one shard of `pages`, and takes none of the locks:
 //!
 //! - `state` guards correctness. All that adds or removes a page holds it, so a fill's check against recent changes
 //!   and its insertion are one step that no change can come between.
 //! - `learning` guards the eviction policy. An insertion holds it around `state`; a write never waits for it.
 //! - `drop_log` guards the statistics, which hear of a removal once `state` has been released.
+//! - `trust` guards what is learned live, and is never held with another.
 
 mod cause;
 mod content;
@@ -22,6 +23,7 @@ mod page;
 mod reports;
 mod selector;
 mod state;
+mod trust;
 
 use std::{
     hash::BuildHasher,
@@ -37,6 +39,7 @@ use mapping::Change;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::sync::{Notify, mpsc};
 
+pub(crate) use self::trust::Distrusted;
 pub use self::{
     cause::{Cause, Write},
     content::{Content, MOST_MIRRORS, Mirror},
@@ -46,6 +49,7 @@ pub use self::{
     page::{Audience, Life, Page, watch_size},
     selector::Selector,
     state::Totals,
+    trust::{Excuse, LiveLearning},
 };
 use self::{
     content::Mirrors,
@@ -54,6 +58,7 @@ use self::{
     history::Event,
     learning::Learning,
     state::{Pages, Removed, State},
+    trust::Trust,
 };
 use crate::eviction::{PageInfo, Policy, page_key};
 pub use crate::statement::Checks;
@@ -68,6 +73,7 @@ pub(crate) struct Settings {
     pub most_variants: usize,
     /// How long a page that a write dropped is kept to stand in for an error.
     pub keep_dropped: Duration,
+    pub live_learning: LiveLearning,
 }
 
 type RemovalListener = Box<dyn Fn(&Page, &Cause) + Send + Sync>;
@@ -78,6 +84,8 @@ pub struct Store {
     state: Mutex<State>,
     learning: Learning,
     drop_log: Mutex<DropLog>,
+    /// `None` unless the owner has turned live learning on.
+    trust: Option<Mutex<Trust>>,
     listener: OnceLock<RemovalListener>,
     became_visible: Notify,
     has_withdrawn: Notify,
@@ -125,6 +133,7 @@ impl Store {
             pages,
             learning: Learning::new(policy),
             drop_log: Mutex::default(),
+            trust: settings.live_learning.live.then(|| Mutex::new(Trust::new(settings.live_learning))),
             listener: OnceLock::new(),
             became_visible: Notify::new(),
             has_withdrawn: Notify::new(),
@@ -215,14 +224,24 @@ impl Store {
         drop(learner);
         self.drop_log.lock().arrived(&page, digest);
         self.announce(&removed);
+        if self.trust.as_ref().is_some_and(|trust| trust.lock().arrived(&page, digest)) {
+            self.purge(Selector::Route(page.route), &Cause::Audit);
+        }
         Ok(())
     }
 
     /// Drops the pages that a batch of changes matches. Until [`Self::visible`], no fill that it matches is stored.
     pub fn apply(&self, batch: u64, changes: Vec<Change>) {
         let (causes, changes) = (self.drop_log.lock().list(&changes), Arc::<[Change]>::from(changes));
+        let mut excusals = Vec::new();
+        if let Some(mut trust) = self.trust.as_ref().map(Mutex::lock) {
+            changes.iter().zip(&causes).for_each(|(change, cause)| trust.follow(change, cause));
+            excusals.extend(causes.iter().map(|cause| trust.excusal(cause)));
+        }
         let mut dropping = Dropping::begin(self.state.lock(), Event::Batch(batch, changes.clone()));
-        changes.iter().zip(&causes).for_each(|(change, cause)| dropping.change(batch, change, cause));
+        for (at, (change, cause)) in changes.iter().zip(&causes).enumerate() {
+            dropping.change(batch, change, cause, excusals.get(at).and_then(Option::as_ref));
+        }
         self.finish(dropping);
     }
 
@@ -241,6 +260,7 @@ impl Store {
         // A new mapping numbers its routes anew.
         if let Cause::Reload = cause {
             self.learning.caught_up().forget_routes();
+            self.trust.iter().for_each(|trust| trust.lock().start_afresh());
         }
         self.purge_follower.lock().take_if(|follower| follower.send(selector.clone()).is_err());
         let mut dropping = Dropping::begin(self.state.lock(), Event::Purge(selector.clone()));
@@ -299,8 +319,10 @@ impl Store {
         }
     }
 
-    /// Ends a doubt, and drops its page unless the checks say to `keep` it.
+    /// Ends a doubt, and drops its page unless the checks say to `keep` it, or the write is trusted.
     pub fn settle(&self, doubt: &Doubt, keep: bool) {
+        let excusal = || self.trust.as_ref()?.lock().excusal(&doubt.cause);
+        let keep = keep || excusal().is_some_and(|excusal| excusal.excuses(&doubt.page));
         self.remove_with(|state, removed| state.settle(doubt, keep, removed));
     }
 
@@ -345,7 +367,9 @@ impl Store {
 
     fn announce(&self, removed: &Removed) {
         for (page, cause) in removed {
-            self.drop_log.lock().left(page, self.digest(&page.key), cause);
+            let key = self.digest(&page.key);
+            self.drop_log.lock().left(page, key, cause);
+            self.trust.iter().for_each(|trust| trust.lock().left(page, key, cause));
             if let Some(listener) = self.listener.get() {
                 listener(page, cause);
             }
@@ -357,7 +381,8 @@ impl Store {
 fn only_pages_with_no_hit_are_evicted_as_unused_and_the_store_fills_again() {
     use crate::eviction::{self, RouteId};
     let capacity = 1 << 20;
-    let settings = Settings { capacity, most_variants: 16, keep_dropped: Duration::ZERO };
+    let settings =
+        Settings { capacity, most_variants: 16, keep_dropped: Duration::ZERO, live_learning: LiveLearning::default() };
     let store = Store::with_settings(settings, eviction::Settings::default().policy.build(capacity));
     let insert = |number: usize| {
         let page = Arc::new(Page::new(Key { target: format!("/{number}"), ..Key::default() }, RouteId(0)));
@@ -377,7 +402,12 @@ fn a_wide_drop_ends_every_page_at_once_and_frees_them_later() {
     use mapping::{Watch, Widening};
 
     use crate::eviction::{self, RouteId};
-    let settings = Settings { capacity: 1 << 30, most_variants: 16, keep_dropped: Duration::ZERO };
+    let settings = Settings {
+        capacity: 1 << 30,
+        most_variants: 16,
+        keep_dropped: Duration::ZERO,
+        live_learning: LiveLearning::default(),
+    };
     let store = Store::with_settings(settings, eviction::Settings::default().policy.build(1 << 30));
     let told = Arc::new(AtomicU64::new(0));
     let counter = told.clone();

@@ -11,7 +11,7 @@ use std::{
 use http::{HeaderMap, StatusCode};
 use mapping::Watch;
 
-use super::{Cause, Checks, Content, Key, Secret, Variant};
+use super::{Cause, Checks, Content, Excuse, Key, Secret, Variant};
 use crate::{
     eviction::{PageId, RouteId},
     message::{coding::Coding, conditional::validators, nonces::Nonces},
@@ -65,6 +65,8 @@ pub struct Page {
     pub slot: OnceLock<PageId>,
     /// Set once a write or a purge has ended it. It is never served again, though it may keep its place for a moment.
     pub withdrawn: OnceLock<Cause>,
+    /// Set once a trusted write has matched it. It is then served only for a short while.
+    pub excuse: OnceLock<Box<Excuse>>,
 }
 
 /// Who may be given a shared page. Each includes those before it.
@@ -127,6 +129,7 @@ impl Page {
             hits: AtomicU32::new(0),
             slot: OnceLock::new(),
             withdrawn: OnceLock::new(),
+            excuse: OnceLock::new(),
         }
     }
 
@@ -159,12 +162,13 @@ impl Page {
 
     /// Whether it may be served as a hit.
     pub fn is_fresh(&self, now: Instant) -> bool {
-        self.is_within(Duration::ZERO, now)
+        self.is_within(Duration::ZERO, now) && self.excuse.get().is_none_or(|excuse| now < excuse.due)
     }
 
-    /// Whether it is fresh, or expired less than `grace` ago.
+    /// Whether it is fresh, or expired less than `grace` ago. An excuse that is due has a grace of its own.
     pub fn is_within(&self, grace: Duration, now: Instant) -> bool {
         now.duration_since(self.born) < self.life.fresh.saturating_add(grace)
+            && self.excuse.get().is_none_or(|excuse| now < excuse.ends)
     }
 
     /// Whether it can be neither served in any case nor revalidated.

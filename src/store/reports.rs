@@ -8,6 +8,7 @@ use mapping::Name;
 use super::{
     Page, Selector, Store, Suspect, Totals, Write,
     drop_log::{Departure, Renders},
+    trust::{Distrusted, Report},
 };
 use crate::eviction::{Hint, RouteId, Step, graph::Graph};
 
@@ -47,6 +48,30 @@ impl Store {
     /// Names the column that tells each table's rows apart, so that the statistics count its writes by key.
     pub fn name_keys(&self, keys: BTreeMap<Name, Name>) {
         self.drop_log.lock().keys = keys;
+    }
+
+    /// Names the mapped routes, so that what is learned live holds for each under any mapping.
+    pub(crate) fn name_routes(&self, routes: Vec<String>) {
+        if let Some(trust) = &self.trust {
+            trust.lock().name_routes(routes);
+        }
+    }
+
+    /// What has been learned live. `None` if that is off.
+    pub(crate) fn trust_report(&self) -> Option<Report> {
+        Some(self.trust.as_ref()?.lock().report())
+    }
+
+    /// The writes that are never to be trusted, for a later run.
+    pub(crate) fn distrusted(&self) -> Vec<Distrusted> {
+        self.trust.as_ref().map(|trust| trust.lock().distrusted()).unwrap_or_default()
+    }
+
+    /// Takes over those of an earlier run.
+    pub(crate) fn distrust(&self, all: Vec<Distrusted>) {
+        if let Some(trust) = &self.trust {
+            trust.lock().distrust(all);
+        }
     }
 
     /// The latest writes, the newest first.

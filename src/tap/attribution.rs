@@ -3,8 +3,12 @@
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
+use mapping::{Footprint, sql::Analyzer};
 
-use super::event::{ConnectionId, Event, Kind, Observed, Unreadable};
+use super::{
+    event::{ConnectionId, Event, Kind, Observed, Unreadable},
+    pool::{self, Held},
+};
 
 /// What tells a fill's statements from those of other requests.
 pub struct Clues<'a> {
@@ -19,6 +23,8 @@ pub struct Clues<'a> {
 /// The statements that a fill may have made.
 pub struct Attributed {
     pub statements: Vec<Arc<Observed>>,
+    /// The connection of each.
+    pub connections: Vec<ConnectionId>,
     /// Set if it may have made others, which could not be read.
     pub unreadable: Option<Unreadable>,
     /// Whether they came by more than one connection.
@@ -60,9 +66,26 @@ pub fn attribute(events: Vec<Event>, clues: &Clues) -> Attributed {
         unreadable: entries.iter().find_map(|entry| entry.seen.as_ref().err().copied()),
         mixed: entries.windows(2).any(|pair| pair[0].connection != pair[1].connection),
         on_new_connection: entries.iter().any(|entry| opened.contains(&entry.connection)),
+        connections: entries.iter().filter(|entry| entry.seen.is_ok()).map(|entry| entry.connection).collect(),
         statements: entries.into_iter().filter_map(|entry| entry.seen.ok()).collect(),
         traced,
         own,
+    }
+}
+
+impl Attributed {
+    /// Leaves out what a route's footprint shows to be other requests'. False if it shows instead that requests do not
+    /// keep to their connections.
+    pub fn keep_to(&mut self, footprint: &Footprint, asks: &dyn Fn(&Observed) -> bool, analyzer: &Analyzer) -> bool {
+        let sent = Vec::from_iter(self.connections.iter().copied().zip(&self.statements));
+        match pool::held(&sent, footprint, asks, analyzer) {
+            Held::Only(own) => {
+                (self.connections, self.statements) = own.into_iter().map(|at| (sent[at].0, sent[at].1.clone())).unzip()
+            }
+            Held::Unknown => {}
+            Held::Strayed => return false,
+        }
+        true
     }
 }
 

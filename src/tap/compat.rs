@@ -46,8 +46,12 @@ impl Tap {
     /// Call once the fill's response has ended.
     #[deprecated(note = "the server drives its own tap")]
     pub fn finish(&self, listening: Listening, invalidator: &Invalidator, mapped: &Mapped) -> Heard {
-        let found =
-            self.dependencies(listening.0, invalidator, mapped, Render { alone: true, ok: false, is_doubted: false });
+        let found = self.dependencies(
+            listening.0,
+            invalidator,
+            mapped,
+            Render { alone: true, ok: false, is_doubted: false, holds_connection: false },
+        );
         let found = found.now_or_never().expect(AT_ONCE);
         Heard { watches: found.watches, checks: found.checks, oldest_snapshot: found.outdated.then_some(0) }
     }

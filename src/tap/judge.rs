@@ -30,6 +30,8 @@ pub struct Render {
     pub ok: bool,
     /// Whether its route's latest fills have made other statements than the prober saw.
     pub is_doubted: bool,
+    /// Whether its route's footprint is to be believed: no fill has yet been seen to change connections.
+    pub holds_connection: bool,
 }
 
 /// What a finished fill depends on.
@@ -45,6 +47,8 @@ pub struct Dependencies {
     pub outdated: bool,
     /// An application server bypasses the tap, so stored pages may watch the wrong rows and must all be dropped.
     pub distrust: bool,
+    /// It has changed connections, so pages that were narrowed by a footprint must all be dropped.
+    pub has_strayed: bool,
     /// Whether its statements were of the kinds that the prober saw, if they are surely its own.
     pub is_familiar: Option<bool>,
 }
@@ -67,12 +71,17 @@ impl Judge<'_> {
         let named = self.mapped.named_rows();
         let asks = |observed: &Observed| named.are_asked_by(observed, self.analyzer);
         let connection_per_request = self.mapped.mapping.connection_per_request;
-        let attributed = attribute(window.events, &Clues { connection_per_request, trace: self.trace, asks: &asks });
+        let mut attributed =
+            attribute(window.events, &Clues { connection_per_request, trace: self.trace, asks: &asks });
+        let Render { ok, holds_connection, .. } = self.render;
+        let footprint = self.mapped.route.footprint.as_ref().filter(|_| ok && holds_connection && !window.overflowed);
+        let has_strayed = footprint.is_some_and(|footprint| !attributed.keep_to(footprint, &asks, self.analyzer));
 
         let gap = window.overflowed.then_some(Fallback::Overflow).or(attributed.unreadable.map(Fallback::Unreadable));
         let are_own = !attributed.mixed
             && (attributed.own.is_some() || attributed.traced || (self.render.alone && !window.overlapped));
-        let is_familiar = if are_own && gap.is_none() { self.mapped.knows(self.analyzer, &attributed) } else { None };
+        let can_tell = are_own && gap.is_none() && !self.mapped.personal;
+        let is_familiar = can_tell.then(|| self.mapped.knows(self.analyzer, &attributed)).flatten();
         let prunes = is_familiar.unwrap_or(!self.render.is_doubted);
         let narrowed = gap.map_or_else(|| self.mapped.narrow(self.analyzer, &attributed, prunes), Err);
         let evidence = match narrowed {
@@ -95,7 +104,15 @@ impl Judge<'_> {
                 let (watches, checks) = watched.into_iter().map(|each| (each.watch, each.check)).unzip();
                 let checks = Checks::new(checks);
                 return (
-                    Dependencies { watches, checks, narrowed: true, outdated: false, distrust, is_familiar },
+                    Dependencies {
+                        watches,
+                        checks,
+                        narrowed: true,
+                        outdated: false,
+                        distrust,
+                        has_strayed,
+                        is_familiar,
+                    },
                     None,
                 );
             }
@@ -104,7 +121,7 @@ impl Judge<'_> {
         let (fallback, snapshot) = (self.by_mapping(), self.oldest_snapshot(&attributed));
         let watched = fallback.watches.iter().map(|watch| Watched { watch: watch.clone(), check: None, snapshot });
         let outdated = snapshot.is_some() && self.is_outdated(recorder, &Vec::from_iter(watched));
-        (Dependencies { outdated, distrust, ..fallback }, Some(why))
+        (Dependencies { outdated, distrust, has_strayed, ..fallback }, Some(why))
     }
 
     fn by_mapping(&self) -> Dependencies {

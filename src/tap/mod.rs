@@ -21,6 +21,7 @@ mod event;
 mod fuzz;
 mod judge;
 mod log;
+mod pool;
 mod protocol;
 mod recording;
 mod relay;

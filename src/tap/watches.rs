@@ -57,10 +57,11 @@ impl Mapped<'_> {
 
     /// Whether the prober saw the route make reads of all these kinds. `None` if the mapping does not say.
     pub(super) fn knows(&self, analyzer: &Analyzer, attributed: &Attributed) -> Option<bool> {
+        let known = if self.personal { &self.route.session_reads } else { &self.route.reads };
         let is_known = |observed: &Arc<Observed>| {
-            observed.analysis(analyzer).reads.iter().all(|read| self.route.reads.contains(&read.kind()))
+            observed.analysis(analyzer).reads.iter().all(|read| known.contains(&read.kind()))
         };
-        (!self.personal && !self.route.reads.is_empty()).then(|| attributed.statements.iter().all(is_known))
+        (!known.is_empty()).then(|| attributed.statements.iter().all(is_known))
     }
 
     /// The page's watches by the statements that it may have made. `prunes` is whether to believe the mapping's word on
@@ -72,8 +73,14 @@ impl Mapped<'_> {
         prunes: bool,
     ) -> Result<Vec<Watched>, Fallback> {
         let mapped: Vec<_> = self.watches().collect();
-        // Only anonymous visitors' pages were probed for what they leave unused.
-        let unused = if self.personal || !prunes { Vec::new() } else { self.route.unused_by(self.parameters) };
+        let unused = match (prunes, self.personal) {
+            (true, false) => self.route.unused_by(self.parameters),
+            // A visitor who makes other reads than the prober's member did may have another role, and see more.
+            (true, true) if self.knows(analyzer, attributed) == Some(true) => {
+                self.route.session_unused.iter().map(|unused| unused.bind(self.parameters)).collect()
+            }
+            _ => Vec::new(),
+        };
         let is_anothers = |read: &Read| {
             let is_known = self.mapping.tables.contains_key(&read.table);
             attributed.mixed && prunes && is_known && !mapped.iter().any(|(watch, _)| watch.table == read.table)

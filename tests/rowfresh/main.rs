@@ -9,6 +9,7 @@ mod freshness;
 mod http;
 mod late;
 mod layers;
+mod learning;
 mod logs;
 mod outdated;
 mod prefetch;

@@ -38,6 +38,7 @@ fn counters(admin: &Admin) -> Value {
         "prefetch": admin.prefetcher.as_ref().map(|prefetcher| prefetcher.report()),
         "front": admin.front.as_ref().map(|front| front.report()),
         "audits": admin.audits.findings(),
+        "learning": admin.store.trust_report(),
         "outdated_routes": setup.site.outdated_routes(),
     })
 }

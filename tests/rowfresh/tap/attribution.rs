@@ -136,12 +136,7 @@ async fn a_watch_on_existing_rows_passes_over_a_row_that_came_after_its_page() {
 #[tokio::test]
 async fn a_page_whose_statements_the_prober_never_saw_is_not_pruned() {
     let mut site = Site::start("unfamiliar", NO_CHECKS, &[]).await;
-    let (shown, steering) = (["name".into(), "views".into()].into(), ["id".into()].into());
-    let probed = mapping::sql::Read { table: "item".into(), shown, steering, rows: Default::default() };
-    let mut file = mapping::Mapping::parse(&std::fs::read(&site._mapping).unwrap()).unwrap();
-    file.routes[0].reads = [probed.kind()].into();
-    std::fs::write(&site._mapping, file.to_json()).unwrap();
-    site.server.reload(rowfresh::config::Config::parse(&site.config).unwrap()).await.unwrap();
+    remap(&mut site, |file| file.routes[0].reads = [kind(&["name", "views"])].into()).await;
 
     let viewed = "UPDATE item SET views = views + 1 WHERE id = 1";
     assert!(site.survives("SELECT name, views FROM item WHERE id = 1", viewed).await);
@@ -149,4 +144,64 @@ async fn a_page_whose_statements_the_prober_never_saw_is_not_pruned() {
         assert!(!site.survives("SELECT views, price FROM item WHERE id = 1", viewed).await);
     }
     assert_eq!(site.status().await["outdated_routes"], serde_json::json!(["/?sql={sql}"]));
+}
+
+/// Gives a site's mapping a change, and reloads it.
+async fn remap(site: &mut Site, change: impl FnOnce(&mut mapping::Mapping)) {
+    let mut file = mapping::Mapping::parse(&std::fs::read(&site._mapping).unwrap()).unwrap();
+    change(&mut file);
+    std::fs::write(&site._mapping, file.to_json()).unwrap();
+    site.server.reload(rowfresh::config::Config::parse(&site.config).unwrap()).await.unwrap();
+}
+
+/// The kind of a read of `item` by its id.
+fn kind(shown: &[&str]) -> u32 {
+    let (shown, steering) = (shown.iter().map(|name| (*name).into()).collect(), ["id".into()].into());
+    mapping::sql::Read { table: "item".into(), shown, steering, rows: Default::default() }.kind()
+}
+
+#[tokio::test]
+async fn on_a_pool_a_fill_keeps_to_its_footprint_until_one_is_seen_to_change_connections() {
+    let mut site = Site::start("tap_pool", NO_CHECKS, &[]).await;
+    let footprint = mapping::Footprint {
+        opener: Some(mapping::Footprint::outline(b"SELECT 'alive'")),
+        reads: [kind(&["name"]), kind(&["price"])].into(),
+    };
+    remap(&mut site, |file| file.routes.iter_mut().for_each(|route| route.footprint = Some(footprint.clone()))).await;
+    let (name, price) = (|id| super::read(id, "page"), |id| format!("SELECT price FROM item WHERE id = {id}"));
+    // The connection ends another request first, and a second one is busy beside it.
+    let page = |id| format!("{}|SELECT 'alive'|{}|{} for item {id}", name(3), name(id), price(4));
+    let beside = async |sql: String| {
+        use mysql_async::prelude::Queryable;
+        Conn::new(site.tapped.clone()).await.unwrap().query_drop(sql).await.unwrap();
+    };
+    site.during_fill(&page(1), beside(name(2))).await;
+    assert!(site.survives(&page(1), &rename(2)).await && site.survives(&page(1), &rename(3)).await);
+    assert!(!site.survives(&page(1), "UPDATE item SET price = 0 WHERE id = 4").await);
+
+    site.store(&page(1)).await;
+    site.during_fill(&format!("SELECT 'alive'|{} for item 5", name(5)), beside(price(6))).await;
+    assert_ne!(site.get(&page(1)).await.1, "shared");
+    site.during_fill(&page(7), beside(name(2))).await;
+    assert!(!site.survives(&page(7), &rename(2)).await);
+}
+
+#[tokio::test]
+async fn a_personal_page_is_pruned_only_if_it_reads_as_the_probers_member_did() {
+    let mut site = Site::start("tap_personal", NO_CHECKS, &[]).await;
+    remap(&mut site, |file| {
+        file.session_cookies.insert("sid".into());
+        let route = &mut file.routes[0];
+        (route.session, route.session_reads) = (mapping::Session::Personal, [kind(&["name", "views"])].into());
+        route.session_unused = std::mem::take(&mut route.unused);
+    })
+    .await;
+    for (page, is_pruned) in [(FIRST.to_owned(), true), (format!("{FIRST}|SELECT price FROM item WHERE id = 2"), false)]
+    {
+        let is_hit =
+            async || crate::rig::seen(site.client.get(site.url(&page)).header("cookie", "sid=1")).await.1 == "personal";
+        crate::rig::until(is_hit).await;
+        site.write("UPDATE item SET views = views + 1 WHERE id = 1").await;
+        assert_eq!(is_hit().await, is_pruned, "{page}");
+    }
 }

@@ -4,12 +4,14 @@
 /** @typedef {Sums & {responses: Record<string, number>}} Counts */
 /** @typedef {Sums & {lag_seconds: number | null}} Second */
 /** @typedef {{at: string, route: string, url: string | null, action: string}} Finding */
+/** @typedef {{route: string, writes: {table: string, kind: string, columns: string[], key: string | null}}} Trusted */
 /**
  * @typedef {Counts & {
  *   shadow: boolean, size: number, origins: Record<string, boolean>,
  *   store: {pages: number, bytes: number, dropped: number, evicted: number},
  *   binlog: {current: boolean, lag_seconds: number, changes: number} | null, tap: object | null,
  *   audits: {fresh: number, stale: number, undecided: number, latest: Finding[]}, outdated_routes: string[],
+ *   learning: {trusted: Trusted[], ended: Trusted[]} | null,
  * }} Status
  * @typedef {{
  *   at: string, kind: string, table: string | null, columns: string[], widening: string | null,
@@ -205,6 +207,19 @@ const drawSuspects = ({ suspects }) => {
   show("suspects", table(["Field and key", "Same", "To ignore it"], rows, "None so far."));
 };
 
+/** @type {(status: Status) => void} */
+const drawLearning = ({ learning }) => {
+  /** @type {(state: Child) => (each: Trusted) => Child[][]} */
+  const row = (state) => ({ route, writes }) => [
+    [code(fields(writes.table, writes.columns)), element("small", {}, `${writes.kind} ${writes.key ?? ""}`)],
+    [code(route)],
+    [typeof state === "string" ? state : state.cloneNode(true)],
+  ];
+  if (!learning) return show("learning", nothing("Off, so every write that matches a page drops it."));
+  const rows = [...learning.ended.map(row(tag("bad", "changed a page"))), ...learning.trusted.map(row("trusted"))];
+  show("learning", table(["Writes", "Route", "Standing"], rows, "No write is trusted yet."));
+};
+
 /** Each route stands on both sides, and a band from left to right is a step. @type {(overview: Overview) => void} */
 const drawVisits = ({ visits }) => {
   const names = [...new Set(visits.flatMap(({ from, to }) => [from, to]))].slice(0, MOST_GRAPH_ROUTES);
@@ -253,6 +268,7 @@ const refresh = async () => {
   drawRoutes(overview);
   drawWrites(overview.writes);
   drawSuspects(overview);
+  drawLearning(overview.status);
   drawVisits(overview);
   drawAudits(overview.status);
 };

@@ -1,0 +1,55 @@
+//! Attribution on pooled connections, where the prober has seen each request keep to one.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use mapping::{Footprint, sql::Analyzer};
+
+use super::event::{ConnectionId, Observed};
+
+/// What a fill's statements show of the connection that it held.
+pub enum Held {
+    /// It made only the statements at these places.
+    Only(Vec<usize>),
+    Unknown,
+    /// A read that its route always makes came by another connection alone, so requests may not keep to theirs.
+    Strayed,
+}
+
+/// The fill's connection is one of those that asked for the row that its URL names. On each, the fill began no earlier
+/// than with the last opener before that. `sent` are the statements in their order.
+pub fn held(
+    sent: &[(ConnectionId, &Arc<Observed>)],
+    footprint: &Footprint,
+    asks: impl Fn(&Observed) -> bool,
+    analyzer: &Analyzer,
+) -> Held {
+    let (mut openers, mut starts) = (HashMap::default(), HashMap::default());
+    for (at, (connection, observed)) in sent.iter().enumerate() {
+        if footprint.opener.is_some_and(|opener| opener == Footprint::outline(&observed.statement.query.sql)) {
+            openers.insert(*connection, at);
+        }
+        if !starts.contains_key(connection) && asks(observed) {
+            starts.insert(*connection, openers.get(connection).copied().unwrap_or(0));
+        }
+    }
+    let lacking = |places: &[usize]| {
+        let mut lacking = footprint.reads.clone();
+        for at in places {
+            sent[*at].1.analysis(analyzer).reads.iter().for_each(|read| _ = lacking.remove(&read.kind()));
+        }
+        lacking
+    };
+    let those = |is_kept: &dyn Fn(usize, &ConnectionId) -> bool| {
+        Vec::from_iter((0..sent.len()).filter(|at| is_kept(*at, &sent[*at].0)))
+    };
+    if starts.is_empty() {
+        return Held::Unknown;
+    }
+    let own = those(&|at, connection| starts.get(connection).is_some_and(|start| at >= *start));
+    if lacking(&own).is_empty() {
+        return Held::Only(own);
+    }
+    let on_its_connections = lacking(&those(&|_, connection| starts.contains_key(connection)));
+    if on_its_connections == lacking(&those(&|_, _| true)) { Held::Unknown } else { Held::Strayed }
+}
