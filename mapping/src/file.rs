@@ -84,6 +84,9 @@ pub struct Route {
     /// The most seconds that a page stays right, where it shows the clock.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lifetime: Option<u64>,
+    /// Whether that clock is only ages, such as "3 minutes ago", so that a page with old ones may last longer.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub ages: bool,
     /// Whether its pages differ at random, and the owner is content to share one of them.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub random: bool,
@@ -304,6 +307,7 @@ impl Route {
             varies: Vec::new(),
             frame: None,
             lifetime: None,
+            ages: false,
             random: false,
             blank_session: false,
             lookup: None,

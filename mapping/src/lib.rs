@@ -34,7 +34,7 @@ mod widening;
 pub use cache_control::{CacheControl, delta_seconds};
 pub use catalog::{Catalog, Schemas};
 pub use change::{Change, RowChange};
-pub use clock::differ_by_clock;
+pub use clock::{differ_by_clock, youngest_age};
 pub use database_url::{BadUrl, DatabaseUrl, Tls, TlsMode};
 pub use digest::{Mask, digest, lines, masked};
 pub use drift::SchemaDrift;

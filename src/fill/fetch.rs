@@ -2,7 +2,7 @@
 
 use std::{
     sync::{Arc, OnceLock, atomic::AtomicU32},
-    time::SystemTime,
+    time::{Duration, SystemTime},
 };
 
 use http::{HeaderMap, HeaderName, HeaderValue, StatusCode, header};
@@ -21,7 +21,7 @@ use crate::{
     origin,
     reason::{CACHE_STATUS, Reason},
     setup::Setup,
-    store::{Page, Refused, Variant},
+    store::{Life, Page, Refused, Variant},
 };
 
 pub async fn fetch(filler: &Filler, setup: &Arc<Setup>, order: Order) -> Result<Filled, origin::Error> {
@@ -88,6 +88,8 @@ async fn store(
             &body.bytes,
         );
     }
+    let by_ages = route.and_then(|route| setup.site.lifetime_by_ages(route, &body.bytes));
+    let life = Life { fresh: terms.life.fresh.min(by_ages.unwrap_or(Duration::MAX)), ..terms.life };
     let compressed = !encoded.is_empty() || nonces.as_ref().is_some_and(|nonces| nonces.has_gzip());
     let selectors = order
         .key
@@ -110,7 +112,7 @@ async fn store(
         nonces: nonces.map(Box::new),
         digest,
         born,
-        life: terms.life,
+        life,
         cost,
         hits: AtomicU32::new(0),
         slot: OnceLock::new(),

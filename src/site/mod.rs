@@ -213,9 +213,16 @@ impl Site {
     /// The longest that a page of the route stays fresh when no write drops it.
     pub fn lifetime(&self, id: RouteId, personal: bool) -> Duration {
         let learned = self.lessons(id).shows_clock.load(Relaxed).then_some(CLOCK_LIFETIME);
-        let clock = self.route(id).lifetime.map(Duration::from_secs).or(learned).unwrap_or(Duration::MAX);
+        let probed = self.route(id).lifetime.filter(|_| !self.route(id).ages);
+        let clock = probed.map(Duration::from_secs).or(learned).unwrap_or(Duration::MAX);
         let shared = self.lifetimes[id.0 as usize].unwrap_or(self.settings.lifetime.min(clock));
         if personal { shared.min(self.settings.personal_lifetime) } else { shared }
+    }
+
+    /// The longest that one page stays fresh, where its route shows ages: no age is to be out by more than a tenth.
+    pub fn lifetime_by_ages(&self, id: RouteId, body: &[u8]) -> Option<Duration> {
+        let route = Some(self.route(id)).filter(|route| route.ages && self.lifetimes[id.0 as usize].is_none())?;
+        Some(Duration::from_secs(route.lifetime?).max(mapping::youngest_age(body).unwrap_or_default() / 10))
     }
 
     pub fn lessons(&self, id: RouteId) -> &Lessons {

@@ -165,3 +165,17 @@ async fn a_rule_with_a_misspelt_column_is_refused() {
         );
     }
 }
+
+#[tokio::test]
+async fn a_page_with_old_ages_outlasts_one_with_a_young_age() {
+    let (mut rig, mut file) = (Rig::start("").await, crate::rig::mapping());
+    (file["routes"][0]["lifetime"], file["routes"][0]["ages"]) = (1.into(), true.into());
+    std::fs::write(rig.config.mapping.as_ref().unwrap(), file.to_string()).unwrap();
+    rig.server.reload(rig.config.clone()).await.unwrap();
+    for (page, footer) in [("/item/1", " 5 hours ago"), ("/item/2", " 5 hours ago, and just now")] {
+        *rig.app.footer.lock() = footer.into();
+        rig.stored(page).await;
+    }
+    crate::rig::until(async || rig.get("/item/2").await.1 != "shared").await;
+    assert_eq!(rig.get("/item/1").await.1, "shared");
+}

@@ -12,6 +12,8 @@ pub struct Masking {
     pub tokens: Vec<TokenPlace>,
     /// The most seconds that a page stays right, if a mask hides a clock that visitors see.
     pub lifetime: Option<u64>,
+    /// Whether that clock is anything but ages in English.
+    pub has_other_clock: bool,
     pub order: Order,
 }
 

@@ -144,7 +144,10 @@ impl Learner<'_> {
                 Nature::Content => return Err(unsteady([ours[at].start, theirs[at].start])),
                 Nature::Personal => return Err(Fault::Personalised(excerpt::before(pages[0], text, ours[at].start))),
                 Nature::Token if is_lined_up => add_token(&mut self.masking, pages[0], &difference, other)?,
-                Nature::Clock(reading) => self.masking.shorten_life(difference.lifetime(reading)),
+                Nature::Clock(reading) => {
+                    self.masking.has_other_clock |= difference.lifetime(reading).is_some();
+                    self.masking.shorten_life(difference.lifetime(reading));
+                }
                 Nature::Token | Nature::Noise => {}
             }
             judged.push((at, difference, nature));

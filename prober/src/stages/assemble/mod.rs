@@ -95,6 +95,7 @@ fn record(route: &mut Route, profile: &Profile, finding: &Finding, occasional: &
     }
     if finding.is_indexed {
         route.lifetime = Some(route.lifetime.map_or(INDEX_LIFETIME, |known| known.min(INDEX_LIFETIME)));
+        route.ages = false;
     }
     let own = profile.subject.samples.iter().flat_map(|sample| sample.reads()).map(|(read, _)| read.kind());
     let kinds = own.chain(occasional.iter().copied());

@@ -12,7 +12,7 @@ use crate::{
         mutation::Scope,
         probe::{self, Pages},
     },
-    model::{key_value::KeyValueTable, profile::Profile, sample::Audience, subject::Subject},
+    model::{key_value::KeyValueTable, profile::Profile, sample::Audience},
     staging::{sandbox::Mutation, sql::literals},
 };
 
@@ -30,30 +30,21 @@ pub async fn rewritten(
     harness: &mut Harness<'_>,
     pairs: KeyValueTable<'_>,
     scope: &Scope<'_>,
-    subject: &Subject<'_>,
-    keys: &[&String],
+    profile: &Profile<'_>,
+    keys: BTreeSet<String>,
 ) -> Result<Rewritten> {
     if keys.is_empty() && harness.site.login.is_none() {
         return Ok(Rewritten::default());
     }
-    let page = [Pages::all_of(subject).only(subject.probed[0])];
-    let (mut spare, mut groups) = (Vec::new(), Vec::from_iter((!keys.is_empty()).then_some(keys)));
-    while let Some(group) = groups.pop() {
-        let probed = probe::run(harness, &[&deletion(pairs, scope, &[&spare, group].concat())], &page).await?;
-        match group.split_at(group.len() / 2) {
-            _ if harness.has_run_out() => return Ok(Rewritten::default()),
-            _ if probed.taken == [true] && probed.moved.is_empty() => spare.extend(group),
-            ([], _) => {}
-            (one, other) => groups.extend([one, other]),
-        }
-    }
-    let deletion = deletion(pairs, scope, &spare);
+    let page = [Pages::all_of(profile.subject).only(profile.subject.probed[0])];
+    let spare = unmissed(harness, pairs, scope, &[profile], keys).await?;
+    let deletion = deletion(pairs, scope, &Vec::from_iter(&spare));
     let first = left_behind(harness, pairs, &deletion, &page).await?;
     tokio::time::sleep(CLOCK_TICK).await;
     let second = left_behind(harness, pairs, &deletion, &page).await?;
     let (alike, anew): (Vec<_>, Vec<_>) =
         first.iter().filter(|(key, _)| second.contains_key(*key)).partition(|(key, sum)| second[*key] == **sum);
-    let alike = alike.into_iter().filter(|(key, _)| spare.contains(key)).map(|(key, _)| key.clone()).collect();
+    let alike = alike.into_iter().filter(|(key, _)| spare.contains(*key)).map(|(key, _)| key.clone()).collect();
     Ok(Rewritten { anew: anew.into_iter().map(|(key, _)| key.clone()).collect(), alike })
 }
 

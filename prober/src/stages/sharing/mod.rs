@@ -102,6 +102,9 @@ fn describe(route: &mut Route, shareable: &Shareable, varied: &Varied, terms: &T
     route.anonymous = if terms.shares_verified { Anonymous::Verified } else { Anonymous::Shared };
     route.blank_session = terms.shares_forms && (sets_cookie || !tokens.is_empty());
     route.random = varied.masking.is_random();
+    route.ages = shareable.masking.lifetime.is_some()
+        && !shareable.masking.has_other_clock
+        && *lifetime == shareable.masking.lifetime;
     route.frame = Some(frame::of(&shareable.samples, &varied.samples));
     (route.masks, route.lifetime, route.varies) = (masks.clone(), *lifetime, varied.varies.clone());
 }
