@@ -1,6 +1,20 @@
 //! A time limit on silence, for work that may take as long as it likes while it moves.
 
-use std::time::Duration;
+use std::{
+    future::poll_fn,
+    pin::pin,
+    sync::{
+        Arc,
+        atomic::{
+            AtomicBool,
+            Ordering::{AcqRel, Acquire, Release},
+        },
+    },
+    task::{Context, Poll, Wake, Waker},
+    time::Duration,
+};
+
+use futures_util::task::AtomicWaker;
 
 /// Progress is looked at this often within the limit, so work is given up within a quarter more than the limit.
 const LOOKS: u32 = 4;
@@ -23,6 +37,35 @@ pub async fn unless_stalled<T>(
     tokio::select! {
         biased;
         done = work => Some(done),
-        () = stalled => None,
+        () = seldom(stalled) => None,
+    }
+}
+
+/// Waits for something rare beside a busy future, at next to no cost each time that the other is woken.
+pub async fn seldom<T>(rare: impl Future<Output = T>) -> T {
+    let alarm = Arc::new(Alarm { has_rung: AtomicBool::new(true), task: AtomicWaker::new() });
+    let (waker, mut rare) = (Waker::from(alarm.clone()), pin!(rare));
+    let mut registered = Waker::noop().clone();
+    let poll = |context: &mut Context| {
+        if !alarm.has_rung.load(Acquire) && registered.will_wake(context.waker()) {
+            return Poll::Pending;
+        }
+        registered.clone_from(context.waker());
+        alarm.task.register(context.waker());
+        alarm.has_rung.swap(false, AcqRel);
+        rare.as_mut().poll(&mut Context::from_waker(&waker))
+    };
+    poll_fn(poll).await
+}
+
+struct Alarm {
+    has_rung: AtomicBool,
+    task: AtomicWaker,
+}
+
+impl Wake for Alarm {
+    fn wake(self: Arc<Self>) {
+        self.has_rung.store(true, Release);
+        self.task.wake();
     }
 }

@@ -145,7 +145,8 @@ fn varied_headers(setup: &Setup, route: RouteId) -> impl Iterator<Item = HeaderN
 fn stored_headers(sent: &HeaderMap, selectors: impl Iterator<Item = HeaderName>) -> HeaderMap {
     let mut headers: HeaderMap = sent.iter().map(|(name, value)| (name.clone(), detached(value))).collect();
     headers.remove(header::CONTENT_LENGTH);
-    headers.remove(CACHE_STATUS);
+    // Each response fills these two in, which is quicker than making room for them.
+    headers.insert(CACHE_STATUS, HeaderValue::from_static(""));
     headers.insert(header::AGE, HeaderValue::from_static("0"));
     let now = || httpdate::fmt_http_date(SystemTime::now()).try_into().expect("it is ASCII");
     headers.entry(header::DATE).or_insert_with(now);

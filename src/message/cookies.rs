@@ -18,7 +18,10 @@ impl<'a> Pair<'a> {
     fn of(text: &'a [u8]) -> Self {
         let (name, value) =
             text.iter().position(|byte| *byte == b'=').map_or((&b""[..], text), |at| (&text[..at], &text[at + 1..]));
-        Self { name: String::from_utf8_lossy(name.trim_ascii()), value: value.trim_ascii(), text }
+        let name = name.trim_ascii();
+        // The strict reading is several times as fast as the lossy one.
+        let name = str::from_utf8(name).map_or_else(|_| String::from_utf8_lossy(name), Cow::Borrowed);
+        Self { name, value: value.trim_ascii(), text }
     }
 
     /// The cookie that one `Set-Cookie` line sets.
@@ -29,8 +32,10 @@ impl<'a> Pair<'a> {
 
 /// The cookies of a request.
 pub fn sent(request: &HeaderMap) -> impl Iterator<Item = Pair<'_>> {
-    let texts =
-        request.get_all(header::COOKIE).into_iter().flat_map(|line| line.as_bytes().split(|byte| *byte == b';'));
+    let texts = request.get_all(header::COOKIE).into_iter().map(HeaderValue::as_bytes).flat_map(|line| {
+        let ends = memchr::memchr_iter(b';', line).chain([line.len()]);
+        ends.scan(0, move |start, end| Some(&line[std::mem::replace(start, end + 1)..end]))
+    });
     texts.map(<[u8]>::trim_ascii).filter(|text| !text.is_empty()).map(Pair::of)
 }
 

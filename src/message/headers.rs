@@ -1,6 +1,6 @@
 //! The headers that a proxy reads or rewrites, whatever it then does with the message.
 
-use std::time::SystemTime;
+use std::{sync::LazyLock, time::SystemTime};
 
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 use mapping::CacheControl;
@@ -44,6 +44,30 @@ pub fn list(headers: &HeaderMap, name: HeaderName) -> impl Iterator<Item = Strin
 
 pub fn date(headers: &HeaderMap, name: HeaderName) -> Option<SystemTime> {
     httpdate::parse_http_date(headers.get(name)?.to_str().ok()?).ok()
+}
+
+/// Whether a request has only the headers that a browser sends for any link. Most have, and need not be searched for
+/// conditions, credentials, a proxy's claims and the like.
+pub fn are_everyday(request: &HeaderMap) -> bool {
+    request.iter().all(|(name, value)| match name.as_str() {
+        "connection" => value.as_bytes().eq_ignore_ascii_case(b"keep-alive"),
+        _ => is_everyday(name),
+    })
+}
+
+pub fn is_everyday(name: &HeaderName) -> bool {
+    let name = name.as_str();
+    name.starts_with("sec-")
+        || name.starts_with("accept")
+        || matches!(name, "host" | "user-agent" | "cookie" | "referer" | "upgrade-insecure-requests")
+        || matches!(name, "cache-control" | "pragma" | "priority" | "dnt" | "save-data" | "purpose" | "from")
+}
+
+/// A number of seconds as a header's value. Those of the first hour are made once, and cost nothing to copy.
+pub fn seconds(count: u64) -> HeaderValue {
+    static COMMON: LazyLock<Vec<HeaderValue>> =
+        LazyLock::new(|| (0..4096).map(|count: u32| HeaderValue::from_static(count.to_string().leak())).collect());
+    usize::try_from(count).ok().and_then(|at| COMMON.get(at)).map_or_else(|| count.into(), Clone::clone)
 }
 
 /// Removes what speaks of one connection only. A WebSocket's offer stays; other protocols, h2c above all, would

@@ -15,8 +15,9 @@ pub fn of(token: &[u8]) -> Vec<u8> {
 }
 
 /// A stand-in for a token cookie. Each is new, so that no two visitors hold the same cookie.
-pub fn for_cookie() -> String {
-    format!("{}{:020x}", MARK.escape_ascii(), rand::random::<u128>() >> 48)
+pub fn for_cookie() -> [u8; 32] {
+    let random = rand::random::<u128>();
+    std::array::from_fn(|at| MARK.get(at).copied().unwrap_or(b"0123456789abcdef"[(random >> (4 * at)) as usize % 16]))
 }
 
 pub fn is_one(value: &[u8]) -> bool {
@@ -28,6 +29,6 @@ pub fn is_one(value: &[u8]) -> bool {
 fn a_stand_in_has_its_tokens_form_and_nothing_of_its_value() {
     assert_eq!(of(b"Zm9v+/bar_baz-qux=="), b"0f1e2d3c4b5a6978879");
     assert_eq!(of(b"123e4567-e89b-12d3-a456-426614174000"), b"0f1e2d3c-4b5a-6978-8796-a5b4c3d2e1f0");
-    assert!(is_one(&of(b"123e4567-e89b-12d3-a456-426614174000")) && is_one(for_cookie().as_bytes()));
+    assert!(is_one(&of(b"123e4567-e89b-12d3-a456-426614174000")) && is_one(&for_cookie()));
     assert!(!is_one(b"0f1e2d3c4b5") && !is_one(b"0f1e2d3c4b5a is what it said"));
 }

@@ -4,6 +4,7 @@
 //! pages that leave it blank, the visitor also holds a *blank mark*, and goes on getting the shared pages. The mark is
 //! a cookie, so it holds on every node and across a restart.
 
+use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use mapping::{Anonymous, Strangers};
 
@@ -20,23 +21,28 @@ const YEAR: u32 = 365 * 86_400;
 /// Adds our cookies to an answer.
 pub fn set_cookies(site: &Site, strangers: &Strangers, request: &Request, answer: &mut Answer) {
     let from_store = answer.page.as_ref().filter(|_| answer.reason != Reason::Shadow);
-    let lines = match from_store {
+    match from_store {
         Some(page) if page.mapped && page.is_shared() && site.route(page.route).blank_session => {
-            token_cookies(strangers, &request.head.headers)
+            token_cookies(strangers, &request.head.headers).for_each(|line| add(answer, line));
         }
-        Some(_) => return,
-        None => Vec::from_iter(mark(site, strangers, request, answer)),
-    };
-    for line in lines.into_iter().filter_map(|line| HeaderValue::try_from(line).ok()) {
+        Some(_) => {}
+        None => mark(site, strangers, request, answer).into_iter().for_each(|line| add(answer, line.into())),
+    }
+}
+
+fn add(answer: &mut Answer, line: Vec<u8>) {
+    if let Ok(line) = HeaderValue::from_maybe_shared(Bytes::from(line)) {
         answer.response.headers_mut().append(header::SET_COOKIE, line);
     }
 }
 
 /// A stand-in for each token cookie that scripts may read, and that the visitor lacks.
-fn token_cookies(strangers: &Strangers, request: &HeaderMap) -> Vec<String> {
+fn token_cookies(strangers: &Strangers, request: &HeaderMap) -> impl Iterator<Item = Vec<u8>> {
     let readable = strangers.token_cookies.iter().filter_map(|(name, attributes)| Some((name, attributes.as_ref()?)));
     let lacking = readable.filter(|(name, _)| !cookies::sent(request).any(|pair| pair.name == **name));
-    lacking.map(|(name, attributes)| format!("{name}={}; {attributes}", stand_in::for_cookie())).collect()
+    lacking.map(|(name, attributes)| {
+        [name.as_bytes(), b"=", &stand_in::for_cookie(), b"; ", attributes.as_bytes()].concat()
+    })
 }
 
 /// The line that gives, renews or takes away the mark, after a request that the origin answered.

@@ -16,7 +16,7 @@ use crate::{
         conditional::CONDITIONS,
         cookies,
         forwarded::{self, Peer},
-        headers::strip_hop_by_hop,
+        headers::{are_everyday, strip_hop_by_hop},
     },
     reason::Reason,
     setup::Setup,
@@ -36,6 +36,8 @@ pub struct Request {
     pub client: IpAddr,
     /// Whether a peer that is no trusted proxy claimed to speak for another.
     pub untrusted_relay: bool,
+    /// Whether it came with [everyday](are_everyday) headers alone.
+    pub is_everyday: bool,
     pub cookies: Cookies,
     /// The key of the shared copy.
     pub key: Key,
@@ -62,13 +64,21 @@ pub fn classify(request: http::Request<Incoming>, peer: Peer, setup: &Setup) -> 
     let (mut head, body) = request.into_parts();
     tracing::debug!(method = %head.method, path = head.uri.path(), "classify");
     let headers = &mut head.headers;
-    strip_hop_by_hop(headers);
+    let is_everyday = are_everyday(headers);
+    if is_everyday {
+        headers.remove(header::CONNECTION);
+    } else {
+        strip_hop_by_hop(headers);
+    }
     if let Some(host) = head.uri.authority().and_then(|host| HeaderValue::from_str(host.as_str()).ok()) {
         headers.insert(header::HOST, host);
     }
     let proxies = &setup.requests.trusted_proxies;
-    let untrusted_relay = headers.keys().any(forwarded::is_claim) && !proxies.contains(peer.address);
-    let (client, forwarding) = forwarded::believe(headers, peer, proxies);
+    let untrusted_relay = !is_everyday && headers.keys().any(forwarded::is_claim) && !proxies.contains(peer.address);
+    let (client, forwarding) = match is_everyday && !peer.secure {
+        true => (peer.address, Vec::new()),
+        false => forwarded::believe(headers, peer, proxies),
+    };
     let target = setup.site.key_target(head.uri.path_and_query().map_or("/", |target| target.as_str()));
     Request {
         key: Key { host: headers.get(header::HOST).cloned(), target, forwarding, cookies: None },
@@ -80,6 +90,7 @@ pub fn classify(request: http::Request<Incoming>, peer: Peer, setup: &Setup) -> 
         peer,
         client,
         untrusted_relay,
+        is_everyday,
         route: None,
         selected: Selected::default(),
     }
@@ -130,7 +141,7 @@ impl Request {
     pub fn needs_no_selection(&self, site: &Site, route: RouteId) -> bool {
         site.route(route).varies.is_empty()
             && !site.lessons(route).any_reopened()
-            && self.head.headers.keys().all(|name| site.vocabulary.is_ordinary_header(name))
+            && (self.is_everyday || self.head.headers.keys().all(|name| site.vocabulary.is_ordinary_header(name)))
     }
 
     /// The order that fills this visitor's page.
@@ -167,7 +178,7 @@ impl Request {
 
     /// Why the store may have nothing to do with the request, whatever its route.
     pub fn bypass(&self) -> Option<Reason> {
-        let has = |name| self.head.headers.contains_key(name);
+        let has = |name| !self.is_everyday && self.head.headers.contains_key(name);
         if !matches!(self.head.method, Method::GET | Method::HEAD) {
             Some(Reason::Method)
         } else if has(header::AUTHORIZATION) {

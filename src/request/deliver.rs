@@ -6,7 +6,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use http::{Method, Response, header};
+use http::{
+    Method, Response,
+    header::{self, Entry},
+};
 
 use super::{Answer, Handler, Request, blank, look_up::stored, respond::respond};
 use crate::{
@@ -41,7 +44,11 @@ pub fn deliver(handler: &Handler, setup: &Setup, request: &mut Request, mut answ
         }
     }
     // Ours comes after the status of any cache behind us.
-    response.headers_mut().append(CACHE_STATUS, reason.header());
+    match response.headers_mut().entry(CACHE_STATUS) {
+        Entry::Occupied(mut blank) if blank.get().is_empty() => drop(blank.insert(reason.header())),
+        Entry::Occupied(mut theirs) => theirs.append(reason.header()),
+        Entry::Vacant(place) => _ = place.insert(reason.header()),
+    }
     if request.head.method == Method::HEAD && matches!(response.body(), Body::Whole(_)) {
         *response.body_mut() = whole("");
     }
@@ -119,7 +126,7 @@ pub fn instead_of_failure(
     }
     let now = Instant::now();
     old_page(handler, setup, request, now)
-        .map_or(answer, |page| Answer::new(respond(&request.head, &page, now).0, Reason::StaleIfError))
+        .map_or(answer, |page| Answer::new(respond(request, &page, now).0, Reason::StaleIfError))
 }
 
 /// An expired page, or, if the operator opts in, one that a write has or may have outdated.

@@ -44,7 +44,7 @@ fn after(request: &Request, filled: Filled) -> Step {
             Step::PassInTurn(Reason::Vary)
         }
         Filled::Page { page, reason, own_cookies } => {
-            let (mut response, _) = respond(&request.head, &page, Instant::now());
+            let (mut response, _) = respond(request, &page, Instant::now());
             own_cookies.into_iter().for_each(|line| _ = response.headers_mut().append(header::SET_COOKIE, line));
             Step::Deliver(Answer { page: Some(page), ..Answer::new(response, reason) })
         }

@@ -148,7 +148,7 @@ fn fresh(handler: &Handler, setup: &Setup, request: &Request, page: Arc<Page>, n
 fn hit(handler: &Handler, setup: &Setup, request: &Request, page: Arc<Page>, now: Instant) -> Answer {
     tracing::debug!(shared = page.is_shared(), "look up: a hit");
     handler.observers.hit(&handler.store, &setup.site, request, &page);
-    let (response, content) = respond(&request.head, &page, now);
+    let (response, content) = respond(request, &page, now);
     let mirror =
         content.filter(|_| request.takes_mirror()).and_then(|content| handler.store.mirror(&page, content).cloned());
     let reason = if page.is_shared() { Reason::Shared } else { Reason::Personal };

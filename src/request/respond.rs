@@ -2,13 +2,15 @@
 
 use std::time::Instant;
 
-use http::{HeaderValue, Method, Response, StatusCode, header, request::Parts};
+use http::{HeaderValue, Method, Response, StatusCode, header};
 
+use super::Request;
 use crate::{
     message::{
         body::{Body, whole},
         coding::Coding,
         conditional::{Part, is_unchanged, part},
+        headers::seconds,
     },
     store::{Content, Page},
 };
@@ -18,16 +20,21 @@ const OF_A_BODY: [header::HeaderName; 3] = [header::CONTENT_TYPE, header::CONTEN
 
 /// The page in the coding, and the part of it, that the request asks for. It also gives the stored body that the
 /// response is made of, unless that had to be changed.
-pub fn respond<'a>(head: &Parts, page: &'a Page, now: Instant) -> (Response<Body>, Option<&'a Content>) {
+pub fn respond<'a>(
+    Request { head, is_everyday, .. }: &Request,
+    page: &'a Page,
+    now: Instant,
+) -> (Response<Body>, Option<&'a Content>) {
     let request = &head.headers;
-    let ranged = page.status == StatusCode::OK
+    let ranged = !is_everyday
+        && page.status == StatusCode::OK
         && head.method == Method::GET
         && request.contains_key(header::RANGE)
         && page.nonces.is_none();
     let encoded = page.encoded.iter().find(|(coding, _)| !ranged && coding.suits(request));
     let content = encoded.map_or(&page.body, |(_, content)| content);
     let (mut status, mut headers, mut body) = (page.status, page.headers.clone(), content.bytes.clone());
-    headers.insert(header::AGE, (page.life.age + now.duration_since(page.born)).as_secs().into());
+    headers.insert(header::AGE, seconds((page.life.age + now.duration_since(page.born)).as_secs()));
     if let Some((coding, _)) = encoded {
         headers.insert(header::CONTENT_ENCODING, coding.header());
         // These are not the bytes that the origin's tag names.
@@ -41,7 +48,7 @@ pub fn respond<'a>(head: &Parts, page: &'a Page, now: Instant) -> (Response<Body
         headers.extend(in_gzip.then(|| (header::CONTENT_ENCODING, Coding::Gzip.header())));
     }
     let mut content_range = |text: String| headers.insert(header::CONTENT_RANGE, text.try_into().expect("it is ASCII"));
-    if status.is_success() && is_unchanged(request, &page.headers, !page.mapped) {
+    if !is_everyday && status.is_success() && is_unchanged(request, &page.headers, !page.mapped) {
         status = StatusCode::NOT_MODIFIED;
         body.clear();
         OF_A_BODY.into_iter().for_each(|name| drop(headers.remove(name)));

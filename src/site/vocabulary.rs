@@ -4,7 +4,7 @@ use http::HeaderName;
 use mapping::{Mapping, Strangers, variation::Input};
 
 use super::{Settings, names::Names};
-use crate::message::{forwarded, stand_in};
+use crate::message::{forwarded, headers::is_everyday, stand_in};
 
 /// Our own cookie, which says that the visitor's session is still blank.
 pub const BLANK_MARK: &str = "rowfresh_blank";
@@ -102,38 +102,25 @@ impl Vocabulary {
 
     /// Whether browsers, crawlers or proxies send a header for everybody. Any other may be a key to a private page.
     pub fn is_ordinary_header(&self, name: &HeaderName) -> bool {
-        let text = name.as_str();
-        matches!(
-            text,
-            "host"
-                | "user-agent"
-                | "cookie"
-                | "referer"
-                | "cache-control"
-                | "pragma"
-                | "priority"
-                | "dnt"
-                | "save-data"
-                | "upgrade-insecure-requests"
-                | "purpose"
-                | "from"
-                | "content-length"
-                | "range"
-                | "if-range"
-                | "if-none-match"
-                | "if-modified-since"
-                | "via"
-                | "cdn-loop"
-                | "traceparent"
-                | "tracestate"
-                | "cf-ipcountry"
-                | "cf-ray"
-                | "cf-visitor"
-                | "x-amzn-trace-id"
-                | "x-request-id"
-                | "x-varnish"
-        ) || text.starts_with("accept")
-            || text.starts_with("sec-")
+        is_everyday(name)
+            || matches!(
+                name.as_str(),
+                "content-length"
+                    | "range"
+                    | "if-range"
+                    | "if-none-match"
+                    | "if-modified-since"
+                    | "via"
+                    | "cdn-loop"
+                    | "traceparent"
+                    | "tracestate"
+                    | "cf-ipcountry"
+                    | "cf-ray"
+                    | "cf-visitor"
+                    | "x-amzn-trace-id"
+                    | "x-request-id"
+                    | "x-varnish"
+            )
             || forwarded::is_claim(name)
             || self.is_forwarded_header(name)
     }

@@ -65,6 +65,9 @@ pub use crate::statement::Checks;
 
 /// How many slots a sweep looks at before it lets others have the lock.
 const SWEEP_BATCH: usize = 256;
+/// How many pages of a wide drop are freed under the lock at a time, and for how long before a rest.
+const FREED_IN_A_TURN: usize = 32;
+const LONGEST_STRETCH: Duration = Duration::from_micros(500);
 
 pub(crate) struct Settings {
     /// The most bytes that the pages count for.
@@ -280,9 +283,16 @@ impl Store {
         self.has_withdrawn.notified().await;
     }
 
-    /// Frees the pages that drops have left. It takes a few microseconds for each.
+    /// Frees the pages that drops have left. It takes a few microseconds for each, and rests as long again, so that
+    /// the threads that serve get the lock and the core.
     pub(crate) fn free_withdrawn(&self) {
-        while self.free_some() {}
+        let mut since = Instant::now();
+        while self.free_some(FREED_IN_A_TURN) {
+            if since.elapsed() >= LONGEST_STRETCH {
+                std::thread::sleep(LONGEST_STRETCH);
+                since = Instant::now();
+            }
+        }
     }
 
     /// Drops the personal pages of these session cookies.
@@ -330,16 +340,16 @@ impl Store {
     fn finish(&self, dropping: Dropping) -> u64 {
         let count = dropping.count;
         drop(dropping);
-        if count > 0 && self.free_some() {
+        if count > 0 && self.free_some(SWEEP_BATCH) {
             self.has_withdrawn.notify_one();
         }
         count
     }
 
     /// Says whether more are left.
-    fn free_some(&self) -> bool {
+    fn free_some(&self, most: usize) -> bool {
         let mut is_more = false;
-        self.remove_with(|state, removed| is_more = state.free(SWEEP_BATCH, removed) && state.has_withdrawn());
+        self.remove_with(|state, removed| is_more = state.free(most, removed) && state.has_withdrawn());
         is_more
     }
 

@@ -162,6 +162,6 @@ impl<'a> Difference<'a> {
     fn is_counter(&self, trace: &Trace) -> bool {
         let mut numbers = NUMBERS.find_iter(self.spellings.0).filter_map(|number| number.as_str().parse::<u32>().ok());
         let is_near = |number: u32| (0..2).any(|more| trace.was_handed(&(u64::from(number) + more).to_string()));
-        trace.reads_own_writes() && numbers.any(is_near)
+        !self.spellings.are_random() && trace.reads_own_writes() && numbers.any(is_near)
     }
 }

@@ -58,8 +58,16 @@ fn a_number_that_comes_from_a_row_or_stays_with_a_visitor_is_no_noise() {
 }
 
 #[test]
-fn an_elements_random_name_is_noise_on_a_page_that_picks_rows_but_its_text_is_not() {
-    let (trace, names) = (Trace { picks_rows: true, ..Trace::default() }, ["q_6b272db4bd067", "q_6b272db6982ec"]);
+fn an_elements_random_name_is_noise_on_a_page_that_picks_rows_and_writes_but_its_data_is_not() {
+    let (shown, steering, rows) = Default::default();
+    let trace = Trace {
+        picks_rows: true,
+        reads: [(mapping::sql::Read { table: "t".into(), shown, steering, rows }, Default::default())].into(),
+        writes: ["t".into()].into(),
+        results: vec![Arc::new(["6".into()].into())],
+        ..Trace::default()
+    };
+    let names = ["q_6b272db4bd067", "q_6b272db6982ec"];
     assert!(learnt(r#"<label for="@">"#, names, Pair::Alike, Some(&trace)).is_ok());
     assert!(learnt(r#"<p data-row="@">"#, names, Pair::Alike, Some(&trace)).is_err());
 }

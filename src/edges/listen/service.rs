@@ -21,6 +21,7 @@ use super::connection::{Awaited, Connection};
 use crate::{
     message::body::{Body, streamed},
     request::{Handled, Handler},
+    stall::seldom,
 };
 
 const MOST_STREAMS: u32 = 128;
@@ -58,8 +59,10 @@ pub async fn serve_until(
     announce: impl FnOnce(),
 ) -> Option<()> {
     let mut serving = std::pin::pin!(serving);
-    if closed.run_until_cancelled(serving.as_mut()).await.is_some() {
-        return Some(());
+    tokio::select! {
+        biased;
+        _ = serving.as_mut() => return Some(()),
+        () = seldom(closed.cancelled()) => {}
     }
     announce();
     if tokio::time::timeout(LINGER, serving.as_mut()).await.is_err() {
