@@ -37,14 +37,25 @@ pub async fn rewritten(
         return Ok(Rewritten::default());
     }
     let page = [Pages::all_of(profile.subject).only(profile.subject.probed[0])];
-    let spare = unmissed(harness, pairs, scope, &[profile], keys).await?;
-    let deletion = deletion(pairs, scope, &Vec::from_iter(&spare));
+    // The deletions pile up, so that two keys that are missed only together cost one of them and not their whole group.
+    let keys = Vec::from_iter(&keys);
+    let (mut spare, mut groups) = (Vec::new(), Vec::from_iter((!keys.is_empty()).then_some(&keys[..])));
+    while let Some(group) = groups.pop() {
+        let probed = probe::run(harness, &[&deletion(pairs, scope, &[&spare, group].concat())], &page).await?;
+        match group.split_at(group.len() / 2) {
+            _ if harness.has_run_out() => return Ok(Rewritten::default()),
+            _ if probed.taken == [true] && probed.moved.is_empty() => spare.extend(group),
+            ([], _) => {}
+            (one, other) => groups.extend([one, other]),
+        }
+    }
+    let deletion = deletion(pairs, scope, &spare);
     let first = left_behind(harness, pairs, &deletion, &page).await?;
     tokio::time::sleep(CLOCK_TICK).await;
     let second = left_behind(harness, pairs, &deletion, &page).await?;
     let (alike, anew): (Vec<_>, Vec<_>) =
         first.iter().filter(|(key, _)| second.contains_key(*key)).partition(|(key, sum)| second[*key] == **sum);
-    let alike = alike.into_iter().filter(|(key, _)| spare.contains(*key)).map(|(key, _)| key.clone()).collect();
+    let alike = alike.into_iter().filter(|(key, _)| spare.contains(key)).map(|(key, _)| key.clone()).collect();
     Ok(Rewritten { anew: anew.into_iter().map(|(key, _)| key.clone()).collect(), alike })
 }
 
