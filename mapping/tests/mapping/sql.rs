@@ -230,3 +230,24 @@ fn an_insertion_that_returns_its_own_row_reads_nothing() {
         assert!(analyze(sql).opaque.is_some(), "{sql}");
     }
 }
+
+#[test]
+fn asking_how_a_table_is_defined_reads_no_row_but_asking_for_its_size_may_read_any() {
+    for (sql, is_opaque) in [
+        (
+            "SELECT column_name FROM information_schema.statistics WHERE table_schema = database() ORDER BY seq_in_index",
+            false,
+        ),
+        ("SELECT table_name FROM (SELECT table_name, table_type FROM information_schema.tables) _subquery", false),
+        ("SELECT TABLE_ROWS FROM information_schema.tables WHERE table_name = 'post'", true),
+        ("SELECT * FROM information_schema.tables", true),
+        ("SELECT id FROM information_schema.processlist", true),
+    ] {
+        let analysis = analyze(sql);
+        assert_eq!(
+            (analysis.opaque.is_some(), analysis.repeatable, analysis.reads.len()),
+            (is_opaque, false, 0),
+            "{sql}"
+        );
+    }
+}

@@ -11,7 +11,9 @@ const SHOP: &str =
     CREATE TABLE setting (name VARCHAR(40) PRIMARY KEY, value TEXT, eager INT NOT NULL DEFAULT 0);
     INSERT INTO setting VALUES ('stamp', '1700000000', 1), ('last_run', '1700000000', 1), ('theme', 'plain', 1),
         ('look_plain', 'wide', 0), ('zones', '1700000000:north', 0), ('opens_99', '1700000000', 0),
-        ('memo_closed', '', 0), ('memo_until_closed', '2000000000', 0)";
+        ('memo_closed', '', 0), ('memo_until_closed', '2000000000', 0),
+        ('memo_count', '2', 0), ('memo_until_count', '2000000000', 0), ('memo_best', 'x', 0), ('memo_until_best', '2000000000', 0);
+    CREATE TABLE stock (amount INT); INSERT INTO stock VALUES (2); CREATE TABLE prize (title TEXT); INSERT INTO prize VALUES ('x')";
 
 async fn shop(db: Db, target: String) -> Response {
     let id: u32 = target.rsplit('/').next().unwrap().parse().unwrap_or(0);
@@ -33,7 +35,14 @@ async fn shop(db: Db, target: String) -> Response {
         Some(zones) => zones.to_owned(),
         None => db.text("SELECT title FROM zone").await,
     };
-    format!("{title} {look} {opens} {zones} {}", get("memo_closed").await).into_response()
+    // Both are computed for every page, and only one is shown.
+    for (memo, source) in [("memo_count", "SELECT amount FROM stock"), ("memo_best", "SELECT title FROM prize")] {
+        if db.rows(&format!("SELECT value FROM setting WHERE name = '{memo}'")).await.is_empty() {
+            set(memo, &db.text(source).await).await;
+        }
+    }
+    let best = get("memo_best").await;
+    format!("{title} {look} {opens} {zones} {best} {}", get("memo_closed").await).into_response()
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -46,6 +55,8 @@ async fn expiries_are_idle_by_family_and_a_page_depends_on_what_its_memos_hold_a
         ("setting value name=stamp eager=1", false, "a stamp"),
         ("zone title", true, "what the stamp's memo is made from"),
         ("setting value name=memo_title_99 eager=0", true, "what a memo holds"),
+        ("setting delete name=memo_best eager=0", true, "a memo that is shown"),
+        ("setting delete name=memo_count eager=0", false, "a memo that is only fetched"),
         ("setting value name=opens_99 eager=0", true, "a time that no probed page was handed"),
     ];
     for (write, expected, why) in cases {

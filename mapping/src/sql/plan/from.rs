@@ -5,11 +5,14 @@ use std::ops::Range;
 use sqlparser::ast::{JoinConstraint, JoinOperator, TableFactor, TableWithJoins};
 
 use super::{Entry, Planner, Source, Unread, lower, parts};
-use crate::{Widening, sql::shape::Shape};
+use crate::{Widening, sql::shape::Shape, text::listed};
 
 /// How deep views may nest, and how many tables one statement may mention through them.
 const MAX_VIEWS: usize = 8;
 const MAX_SOURCES: usize = 256;
+/// The tables of `information_schema` that say how tables are defined.
+const DEFINITIONS: &str = "check_constraints columns key_column_usage referential_constraints schemata statistics \
+    table_constraints tables";
 
 impl Planner<'_> {
     /// Brings tables into scope, and notes for each join the entries whose rows count only if they satisfy it.
@@ -60,6 +63,13 @@ impl Planner<'_> {
     fn table(&mut self, parts: &[String]) -> Result<Option<usize>, Unread> {
         let table = match parts {
             [name] if name == "dual" || self.ctes.contains(name) => return Ok(None),
+            // Frameworks ask these as they start. Only DDL changes the answer, and that drops its table's pages.
+            [schema, name]
+                if schema == "information_schema" && listed(DEFINITIONS, name) && !self.may_ask_statistics =>
+            {
+                self.plan.volatile = true;
+                return Ok(None);
+            }
             [name] => self.schemas.table(self.schema, name),
             [schema, name] => self.schemas.table(schema, name),
             _ => return Err(Unread),

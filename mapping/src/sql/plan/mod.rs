@@ -12,6 +12,7 @@ use sqlparser::{
     },
     dialect::MySqlDialect,
     parser::Parser,
+    tokenizer::Token,
 };
 
 use super::{
@@ -19,7 +20,11 @@ use super::{
     functions, operators,
     shape::{Shape, position, slot},
 };
-use crate::{Catalog, Name, Schemas, Widening};
+use crate::{Catalog, Name, Schemas, Widening, text::listed};
+
+/// The columns of `information_schema` that follow a table's rows.
+const STATISTICS: &str =
+    "auto_increment avg_row_length cardinality checksum data_free data_length index_length table_rows update_time";
 
 /// One mention of a table.
 #[derive(Debug)]
@@ -59,6 +64,8 @@ pub(super) struct Planner<'a> {
     schema: &'a str,
     /// Whether conditions are noted. They are not inside a view, whose literals are not the statement's.
     filtering: bool,
+    /// Whether the statement may take a column of `information_schema` that follows a table's rows.
+    may_ask_statistics: bool,
     /// How many views the planner is inside.
     views: usize,
     scopes: Vec<Vec<Entry>>,
@@ -102,7 +109,8 @@ impl<'a> Planner<'a> {
     /// `None` if the statement is not a SELECT that can be followed.
     pub fn plan(catalog: &'a Catalog, schemas: &'a Schemas, schema: &'a str, shape: &Shape) -> Option<Plan> {
         let (scopes, ctes, plan) = (Vec::new(), Vec::new(), Plan::default());
-        let mut planner = Self { catalog, schemas, schema, filtering: true, views: 0, scopes, ctes, plan };
+        let mut planner =
+            Self { catalog, schemas, schema, filtering: true, may_ask_statistics: false, views: 0, scopes, ctes, plan };
         planner.statement(shape).ok()?;
         Some(planner.plan)
     }
@@ -111,6 +119,8 @@ impl<'a> Planner<'a> {
         // A variable that is assigned as rows go by carries something of the rows that fail the condition.
         self.filtering &= !shape.assigns();
         self.plan.volatile |= shape.words().any(|word| functions::is_volatile_word(&word));
+        self.may_ask_statistics =
+            shape.tokens.contains(&Token::Mul) || shape.words().any(|word| listed(STATISTICS, &word));
         let parsed = Parser::new(&MySqlDialect {}).with_tokens(operators::respell(&shape.tokens)).parse_statements();
         match parsed.as_deref() {
             Ok([Statement::Query(query)]) => self.query(query, &[], self.views == 0),

@@ -58,30 +58,39 @@ impl Expiries {
     }
 }
 
-/// The memos that no page misses, and that a page inserts again when they are gone. One whose key ends in a number
-/// stands for all that differ from it only there.
+/// The memos that no page misses, and that a page inserts again when they are gone.
 pub async fn recomputed(
     harness: &mut Harness<'_>,
     pairs: KeyValueTable<'_>,
     scope: &Scope<'_>,
     profiles: &[&Profile<'_>],
     expiries: &Expiries,
-) -> Result<Option<Watch>> {
+) -> Result<Vec<String>> {
     let keys = unmissed(harness, pairs, scope, profiles, expiries.0.values().flatten().cloned().collect()).await?;
     if keys.is_empty() || harness.mutate(&[&deletion(pairs, scope, &Vec::from_iter(&keys))]).await? != [true] {
-        return harness.undo().await.map(|()| None);
+        return harness.undo().await.map(|()| Vec::new());
     }
     let pages = Vec::from_iter(profiles.iter().map(|profile| Pages::all_of(profile.subject)));
     let is_unmoved = probe::observe(harness.site, &pages).await.is_empty();
     let (key, path) = (&pairs.key.sql, &pairs.table.path);
     let back = harness.db().column(&format!("SELECT {key} FROM {path} WHERE {key} IN ({})", literals(&keys))).await?;
     harness.undo().await?;
-    let rows = |key: String| match key.trim_end_matches(|c: char| c.is_ascii_digit()) {
-        stem if stem.len() < key.len() && stem.ends_with(SEPARATORS) => pairs.starting_with(stem, false),
-        _ => pairs.among(&[key].into(), false),
+    Ok(if is_unmoved { back } else { Vec::new() })
+}
+
+/// The rows of these memos. One whose key ends in a number stands for all that differ from it only there.
+pub fn rows(pairs: KeyValueTable, memos: &[String]) -> Option<Watch> {
+    let rows = |key: &String| match stem(key) {
+        Some(stem) => pairs.starting_with(stem, false),
+        None => pairs.among(&[key.clone()].into(), false),
     };
-    let rows = back.into_iter().map(rows).reduce(Filter::or).filter(|_| is_unmoved);
-    Ok(rows.map(|rows| Watch { rows, ..Watch::table(pairs.table.name.clone()) }))
+    memos.iter().map(rows).reduce(Filter::or).map(|rows| Watch { rows, ..Watch::table(pairs.table.name.clone()) })
+}
+
+/// What comes before the number in which a key ends.
+pub fn stem(key: &str) -> Option<&str> {
+    Some(key.trim_end_matches(|c: char| c.is_ascii_digit()))
+        .filter(|stem| stem.len() < key.len() && stem.ends_with(SEPARATORS))
 }
 
 /// For each subject, what its pages read only once these stamps have changed. The stamps are idle, so the pages have to

@@ -3,6 +3,7 @@
 //! A mutation cannot guess what a setting or a serialised value might come to hold, so those are idle only if they
 //! are plainly bookkeeping: they hold a time, or the application gives them a new value whenever it writes them.
 
+mod contents;
 mod memos;
 mod renewal;
 
@@ -37,6 +38,8 @@ use crate::{
 
 /// The most keys of one table that are tested.
 const MOST_KEYS: usize = 500;
+/// The most memos of one table whose contents are tested.
+const MOST_MEMOS: usize = 16;
 /// The most of an example value that is kept.
 const MOST_BYTES: usize = 4096;
 
@@ -95,7 +98,13 @@ pub async fn run(
                 Some(all) => readers.iter().zip(all).for_each(|(each, kept)| findings.of_mut(each).kept.extend(kept)),
                 None => found.iter_mut().for_each(|keys| keys.idle.retain(|key| !stamps.contains(key))),
             }
-            findings.memos.extend(memos::recomputed(harness, pairs, scope, strangers, &test.expiries).await?);
+            let recomputed = memos::recomputed(harness, pairs, scope, strangers, &test.expiries).await?;
+            for memo in recomputed.iter().filter(|key| memos::stem(key).is_none()).take(MOST_MEMOS) {
+                for at in contents::unused_by(harness, scopes, pairs, memo, &readers).await? {
+                    found[at].idle.insert(memo.clone());
+                }
+            }
+            findings.memos.extend(memos::rows(pairs, &recomputed));
             findings.renewed.extend(renewal::renewed(harness, pairs, scope, strangers, rewritten.alike).await?);
         }
         readers.iter().zip(&found).for_each(|(subject, keys)| keys.record(pairs, findings.of_mut(subject)));
