@@ -14,7 +14,7 @@ use std::{
     time::Duration,
 };
 
-use futures_util::task::AtomicWaker;
+use parking_lot::Mutex;
 
 /// Progress is looked at this often within the limit, so work is given up within a quarter more than the limit.
 const LOOKS: u32 = 4;
@@ -43,7 +43,7 @@ pub async fn unless_stalled<T>(
 
 /// Waits for something rare beside a busy future, at next to no cost each time that the other is woken.
 pub async fn seldom<T>(rare: impl Future<Output = T>) -> T {
-    let alarm = Arc::new(Alarm { has_rung: AtomicBool::new(true), task: AtomicWaker::new() });
+    let alarm = Arc::new(Alarm { has_rung: AtomicBool::new(true), task: Mutex::new(Waker::noop().clone()) });
     let (waker, mut rare) = (Waker::from(alarm.clone()), pin!(rare));
     let mut registered = Waker::noop().clone();
     let poll = |context: &mut Context| {
@@ -51,7 +51,7 @@ pub async fn seldom<T>(rare: impl Future<Output = T>) -> T {
             return Poll::Pending;
         }
         registered.clone_from(context.waker());
-        alarm.task.register(context.waker());
+        alarm.task.lock().clone_from(context.waker());
         alarm.has_rung.swap(false, AcqRel);
         rare.as_mut().poll(&mut Context::from_waker(&waker))
     };
@@ -60,12 +60,12 @@ pub async fn seldom<T>(rare: impl Future<Output = T>) -> T {
 
 struct Alarm {
     has_rung: AtomicBool,
-    task: AtomicWaker,
+    task: Mutex<Waker>,
 }
 
 impl Wake for Alarm {
     fn wake(self: Arc<Self>) {
         self.has_rung.store(true, Release);
-        self.task.wake();
+        self.task.lock().wake_by_ref();
     }
 }

@@ -251,16 +251,16 @@ impl Filler {
         let (filler, setup) = (self.clone(), setup.clone());
         let work = async move {
             let longest = if order.route.is_some() { Duration::MAX } else { LONGEST_UNMAPPED_TURN };
-            let (key, expired) = (order.key.clone(), order.expired.clone());
+            let (key, route, expired) = (order.key.clone(), order.route_id(), order.expired.clone());
             let filled = turn.lasting(longest, fetch::fetch(&filler, &setup, order)).await?;
-            filler.learn_from(&key, expired, &filled);
+            filler.learn_from(&key, route, expired, &filled);
             drop(permit);
             Ok(filled)
         };
         tokio::spawn(tracing::Instrument::in_current_span(work))
     }
 
-    fn learn_from(&self, key: &Key, expired: Option<Arc<Page>>, filled: &Filled) {
+    fn learn_from(&self, key: &Key, route: Option<RouteId>, expired: Option<Arc<Page>>, filled: &Filled) {
         // An error says nothing of what the URL will give next.
         let failed = matches!(filled, Filled::Through(response, _) if response.status().is_server_error());
         match filled.reason() {
@@ -272,6 +272,7 @@ impl Filler {
                 if let Some(expired) = expired.filter(|expired| expired.key == *key) {
                     self.store.forget(&expired, &Cause::Replacement);
                 }
+                route.into_iter().for_each(|route| self.store.rendered(key, route, None));
             }
         }
     }

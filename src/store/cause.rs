@@ -43,6 +43,9 @@ pub struct Write {
     /// The key's column and value.
     #[serde(skip)]
     pub key: Option<(Name, Box<str>)>,
+    /// Whether their rows are named by texts that were not recorded, so that they may be of any kind.
+    #[serde(skip)]
+    pub has_hidden_key: bool,
     /// Why they count for more than one row each.
     pub widening: Option<&'static str>,
     /// What they dropped.
@@ -86,6 +89,7 @@ impl Write {
             table: change.table().cloned(),
             columns: change.updated_columns().unwrap_or_default().to_vec(),
             key: key.map(|(column, value)| (column.clone(), value.into())),
+            has_hidden_key: false,
             widening: change.widening().map(mapping::Widening::label),
             effect: Mutex::default(),
         }

@@ -122,7 +122,9 @@ impl DropLog {
         let write = recent.into_iter().find(|write| write.describes(change, key)).cloned();
         let write = write.unwrap_or_else(|| {
             self.writes.truncate(MOST_WRITES - 1);
-            self.writes.push_front(Arc::new(Write::new(change, key)));
+            let has_hidden_key = key.is_none()
+                && matches!(key_value(&self.keys, change), Some((_, value)) if !matches!(value, Value::Int(_)));
+            self.writes.push_front(Arc::new(Write { has_hidden_key, ..Write::new(change, key) }));
             self.writes[0].clone()
         });
         write.effect.lock().changes += 1;
@@ -175,16 +177,22 @@ impl DropLog {
     }
 }
 
-/// The column and value that name a changed row. A value that could be a secret, such as a session's id, names none.
-fn key_of<'a>(keys: &'a BTreeMap<Name, Name>, change: &'a Change) -> Option<(&'a Name, Cow<'a, str>)> {
+/// The column and value that name a changed row.
+fn key_value<'a>(keys: &'a BTreeMap<Name, Name>, change: &'a Change) -> Option<(&'a Name, &'a Value)> {
     let Change::Row(change) = change else { return None };
     let column = keys.get(&change.table)?;
+    Some((column, change.value(change.rows().next()?, column)))
+}
+
+/// The same as text. A value that could be a secret, such as a session's id, names no row.
+fn key_of<'a>(keys: &'a BTreeMap<Name, Name>, change: &'a Change) -> Option<(&'a Name, Cow<'a, str>)> {
+    let (column, value) = key_value(keys, change)?;
     let is_random = |word: &str| word.len() >= if word.bytes().all(|byte| byte.is_ascii_lowercase()) { 24 } else { 16 };
     let is_plain = |key: &str| {
         key.len() <= LONGEST_KEY && !key.contains('@') && !key.split(['_', '-', '.', ':', ' ', '/']).any(is_random)
     };
     let is_uuid = |key: &str| key.len() == 36 && key.bytes().all(|byte| byte.is_ascii_hexdigit() || byte == b'-');
-    match change.value(change.rows().next()?, column) {
+    match value {
         Value::Text(key, _) if is_plain(key) && !is_uuid(key) => Some((column, Cow::Borrowed(key))),
         Value::Int(number) => Some((column, Cow::Owned(number.to_string()))),
         _ => None,

@@ -60,7 +60,7 @@ use self::{
     state::{Pages, Removed, State},
     trust::Trust,
 };
-use crate::eviction::{PageInfo, Policy, page_key};
+use crate::eviction::{PageInfo, Policy, RouteId, page_key};
 pub use crate::statement::Checks;
 
 /// How many slots a sweep looks at before it lets others have the lock.
@@ -227,10 +227,17 @@ impl Store {
         drop(learner);
         self.drop_log.lock().arrived(&page, digest);
         self.announce(&removed);
-        if self.trust.as_ref().is_some_and(|trust| trust.lock().arrived(&page, digest)) {
-            self.purge(Selector::Route(page.route), &Cause::Audit);
+        if page.mapped {
+            self.rendered(&page.key, page.route, Some(&page));
         }
         Ok(())
+    }
+
+    /// Tells live learning of a mapped key's new page or, with `None`, that its response may no longer be stored.
+    pub(crate) fn rendered(&self, key: &Key, route: RouteId, page: Option<&Page>) {
+        if self.trust.as_ref().is_some_and(|trust| trust.lock().rendered(self.digest(key), route, page)) {
+            self.purge(Selector::Route(route), &Cause::Audit);
+        }
     }
 
     /// Drops the pages that a batch of changes matches. Until [`Self::visible`], no fill that it matches is stored.
@@ -389,7 +396,7 @@ impl Store {
 
 #[test]
 fn only_pages_with_no_hit_are_evicted_as_unused_and_the_store_fills_again() {
-    use crate::eviction::{self, RouteId};
+    use crate::eviction;
     let capacity = 1 << 20;
     let settings =
         Settings { capacity, most_variants: 16, keep_dropped: Duration::ZERO, live_learning: LiveLearning::default() };
@@ -411,7 +418,7 @@ fn only_pages_with_no_hit_are_evicted_as_unused_and_the_store_fills_again() {
 fn a_wide_drop_ends_every_page_at_once_and_frees_them_later() {
     use mapping::{Watch, Widening};
 
-    use crate::eviction::{self, RouteId};
+    use crate::eviction;
     let settings = Settings {
         capacity: 1 << 30,
         most_variants: 16,

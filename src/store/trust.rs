@@ -109,14 +109,14 @@ fn within<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
 }
 
 impl Family {
-    /// `None` for a change that stands for more than a row.
+    /// `None` for a change that stands for more than a row, or whose row could be of any kind.
     fn of(write: &Write) -> Option<Self> {
         let key = write.key.as_ref().map(|(_, key)| {
             let mut letters = Vec::from_iter(key.chars().map(|c| if c.is_ascii_digit() { '#' } else { c }));
             letters.dedup_by(|one, other| *one == '#' && *other == '#');
             String::from_iter(letters)
         });
-        let table = write.table.clone().filter(|_| write.widening.is_none())?;
+        let table = write.table.clone().filter(|_| write.widening.is_none() && !write.has_hidden_key)?;
         Some(Self { table, kind: write.kind.into(), columns: write.columns.clone(), key })
     }
 }
@@ -193,20 +193,20 @@ impl Trust {
         }
     }
 
-    /// Compares a page with the one before it. True if that ends a family's trust, so that the route's pages must go.
-    pub fn arrived(&mut self, page: &Page, key: u64) -> bool {
+    /// Compares a key's new page with the one before it; `None` is a response that may not be stored. True if that ends
+    /// a family's trust, so that the route's pages must go.
+    pub fn rendered(&mut self, key: u64, route: RouteId, page: Option<&Page>) -> bool {
         let Some((digest, writes)) = self.awaited.remove(key) else { return false };
-        let Some(route) = page.mapped_route().and_then(|id| self.routes.get(id.0 as usize)).cloned() else {
-            return false;
-        };
+        let Some(route) = self.routes.get(route.0 as usize).cloned() else { return false };
+        let is_same = page.is_some_and(|page| page.digest == digest);
         let families = BTreeSet::from_iter(writes.iter().filter_map(|write| Family::of(write)));
-        let is_explained = digest != page.digest && self.is_explained(page, &route, &writes);
+        let is_explained = !is_same && page.is_some_and(|page| self.is_explained(page, &route, &writes));
         let mut has_ended = false;
         for (write, family) in writes.iter().filter_map(|write| Some((write, Family::of(write)?))) {
             let known = self.record(&family, &route);
             let was_trusted = self.is_trusted(known);
             let record = match known {
-                Record::Idle { count, last } if digest == page.digest => {
+                Record::Idle { count, last } if is_same => {
                     Record::Idle { count: count.saturating_add((write.at > last).into()), last: last.max(write.at) }
                 }
                 // It may have had a part in the difference all the same, and has to earn its trust anew.

@@ -74,7 +74,12 @@ impl Judge<'_> {
         let mut attributed =
             attribute(window.events, &Clues { connection_per_request, trace: self.trace, asks: &asks });
         let Render { ok, holds_connection, .. } = self.render;
-        let footprint = self.mapped.route.footprint.as_ref().filter(|_| ok && holds_connection && !window.overflowed);
+        let footprint = self
+            .mapped
+            .route
+            .footprint
+            .as_ref()
+            .filter(|_| ok && holds_connection && !window.overflowed && !attributed.traced);
         let has_strayed = footprint.is_some_and(|footprint| !attributed.keep_to(footprint, &asks, self.analyzer));
 
         let gap = window.overflowed.then_some(Fallback::Overflow).or(attributed.unreadable.map(Fallback::Unreadable));

@@ -85,6 +85,17 @@ async fn one_difference_shows_within_the_stated_time_and_ends_the_trust_for_good
     assert_eq!((listed(&rig, "trusted").await, listed(&rig, "ended").await), (json!([]), sales()));
 }
 
+#[tokio::test]
+async fn a_page_that_may_no_longer_be_stored_is_a_difference_too() {
+    let rig = start("[learning]\nlive = true\nafter = 3\nwithin = '2s'").await;
+    teach(&rig).await;
+    rig.stored("/item/4").await;
+    rig.app.answer_with(&[("cache-control", "private")]);
+    rig.write("UPDATE item SET stock = 0 - 5 WHERE id = 4").await;
+    until(async || rig.get("/item/4").await.1 == "cache-control").await;
+    until(async || listed(&rig, "ended").await == sales()).await;
+}
+
 #[test]
 fn a_time_that_would_be_no_bound_is_refused() {
     let error = rowfresh::config::Config::parse("[learning]\nwithin = '2d'").err().unwrap();

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, fmt::Debug};
 /// A set of facts, each kept as a hash. A fact names all that it rests on, such as the mutations and the page as it was
 /// before them, and it holds only for the same staging data.
 pub struct Memory {
-    /// The checksums of staging's tables.
+    /// The checksums of staging's tables, and the command that empties the application's cache.
     data: String,
     facts: BTreeSet<String>,
 }

@@ -50,7 +50,7 @@ impl<'a> Harness<'a> {
         stop: &'a Stop,
         earlier: BTreeSet<String>,
     ) -> Self {
-        let memory = Memory::new(sandbox.journal.checksums(), earlier);
+        let memory = Memory::new(format!("{} {:?}", sandbox.journal.checksums(), site.reset), earlier);
         Self { layout: sandbox.layout, sandbox, site, memory, progress, stop, has_run_out: false }
     }
 

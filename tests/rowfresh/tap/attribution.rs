@@ -204,4 +204,11 @@ async fn a_personal_page_is_pruned_only_if_it_reads_as_the_probers_member_did() 
         site.write("UPDATE item SET views = views + 1 WHERE id = 1").await;
         assert_eq!(is_hit().await, is_pruned, "{page}");
     }
+    // Nothing is known of another host's pages.
+    remap(&mut site, |file| file.hosts.push("probed.test".into())).await;
+    let is_hit =
+        async || crate::rig::seen(site.client.get(site.url(FIRST)).header("cookie", "sid=1")).await.1 == "personal";
+    crate::rig::until(is_hit).await;
+    site.write("UPDATE item SET views = views + 1 WHERE id = 1").await;
+    assert!(!is_hit().await);
 }

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeSet;
 
-use mapping::Name;
+use mapping::sql::Read;
 
 use super::renewal::deletion;
 use crate::{
@@ -21,9 +21,8 @@ use crate::{
     },
 };
 
-/// How many mutations of each column are tried, and on how many pages of a subject.
+/// How many mutations are tried of each column that the memo is handed.
 const ROUNDS: usize = 2;
-const PAGES: usize = 2;
 
 /// The places of the subjects whose pages stay as they are while the memo comes out otherwise.
 pub async fn unused_by(
@@ -34,46 +33,44 @@ pub async fn unused_by(
     subjects: &[&Subject<'_>],
 ) -> Result<Vec<usize>> {
     let asks = |sample: &&Sample| sample.reads().flat_map(|(read, _)| criteria(read)).any(|each| each.value == *memo);
-    let pages = subjects.iter().enumerate().map(|(at, subject)| {
-        let mut pages = Pages::all_of(subject);
-        pages.samples = pages.samples.into_iter().filter(|sample| sample.is_real()).filter(asks).take(PAGES).collect();
-        (at, pages)
-    });
-    let mut unmoved = Vec::from_iter(pages.filter(|(_, pages)| !pages.samples.is_empty()));
-    let (Some((_, first)), Some(scope)) = (unmoved.first(), scopes.get(&pairs.table.name)) else {
-        return Ok(Vec::new());
-    };
+    let readers = subjects.iter().enumerate().filter(|(_, subject)| subject.probed.iter().any(asks));
+    let mut unmoved = Vec::from_iter(readers.map(|(at, subject)| (at, Pages::all_of(subject))));
+    let witness = unmoved.iter().find_map(|(_, pages)| Some([pages.only(pages.samples.iter().copied().find(asks)?)]));
+    let (Some(witness), Some(scope)) = (witness, scopes.get(&pairs.table.name)) else { return Ok(Vec::new()) };
     let gone = deletion(pairs, scope, &[memo]);
-    let sources = sources(harness, pairs, &gone, first.samples[0]).await?;
+    let sources = sources(harness, pairs, &gone, witness[0].samples[0]).await?;
     let Some(rounds) = mutations(scopes, &sources).filter(|_| !sources.is_empty()) else { return Ok(Vec::new()) };
-    let mut values = BTreeSet::new();
-    for round in [Vec::new()].iter().chain(&rounds) {
+    let (value, path, key) = (&pairs.value.sql, &pairs.table.path, &pairs.key.sql);
+    let checksum = format!("SELECT CRC32({value}) FROM {path} WHERE {key} = {}", literal(memo));
+    // The first two rounds mutate nothing: a memo that differs by itself would prove nothing.
+    let mut values = Vec::new();
+    for round in [Vec::new(), Vec::new()].iter().chain(&rounds) {
         if harness.mutate(&Vec::from_iter(round.iter().chain([&gone]))).await?.contains(&false) {
-            unmoved.clear();
+            return harness.undo().await.map(|()| Vec::new());
         }
-        let moved = probe::observe(harness.site, &Vec::from_iter(unmoved.iter().map(|(_, pages)| pages.clone()))).await;
-        let (value, path, key) = (&pairs.value.sql, &pairs.table.path, &pairs.key.sql);
-        let sum =
-            harness.db().column(&format!("SELECT CRC32({value}) FROM {path} WHERE {key} = {}", literal(memo))).await?;
+        probe::observe(harness.site, &witness).await;
+        values.push(harness.db().column(&checksum).await?);
+        let pages = unmoved.iter().map(|(_, pages)| pages.clone()).filter(|_| !round.is_empty());
+        let moved = probe::observe(harness.site, &Vec::from_iter(pages)).await;
         harness.undo().await?;
-        values.extend(sum);
         unmoved = (0..).zip(unmoved).filter(|(at, _)| !moved.contains_key(at)).map(|(_, each)| each).collect();
-        if unmoved.is_empty() {
-            break;
+        if unmoved.is_empty() || values.get(1).is_some_and(|second| *second != values[0]) {
+            return Ok(Vec::new());
         }
     }
-    Ok(unmoved.into_iter().map(|(at, _)| at).filter(|_| values.len() > 1).collect())
+    let has_changed = values.iter().any(|value| *value != values[0] && !value.is_empty());
+    Ok(unmoved.into_iter().map(|(at, _)| at).filter(|_| has_changed).collect())
 }
 
-/// The fields of other tables that a page is handed only when the memo is gone. Empty if that cannot be seen.
+/// The reads of other tables that a page makes only when the memo is gone. Empty if that cannot be seen.
 async fn sources(
     harness: &mut Harness<'_>,
     pairs: KeyValueTable<'_>,
     gone: &Mutation,
     sample: &Sample,
-) -> Result<BTreeSet<(Name, Name)>> {
+) -> Result<Vec<Read>> {
     if harness.is_out_of_time() {
-        return Ok(BTreeSet::new());
+        return Ok(Vec::new());
     }
     let (mut tracer, visitor) = (Tracer::start(harness).await?, harness.site.root.stranger().asking(&sample.variant));
     // The first render makes the other memos that staging lacks.
@@ -85,19 +82,28 @@ async fn sources(
     harness.undo().await?;
     tracer.stop(harness).await?;
     reads.retain(|read| read.table != pairs.table.name && !steady.contains(read));
-    Ok(reads.iter().flat_map(|read| read.shown.iter().map(|column| (read.table.clone(), column.clone()))).collect())
+    Ok(reads)
 }
 
-/// The mutations of each round. `None` unless all rows of every source can be mutated.
-fn mutations(scopes: &Scopes, sources: &BTreeSet<(Name, Name)>) -> Option<Vec<Vec<Mutation>>> {
-    let mut rounds = vec![Vec::new(); ROUNDS];
-    for (table, column) in sources {
+/// The mutations of each round: of the columns that are handed over, of those that steer, and of the rows as such.
+/// `None` unless all rows of every source can be mutated.
+fn mutations(scopes: &Scopes, sources: &[Read]) -> Option<Vec<Vec<Mutation>>> {
+    let (mut shown, mut steering, mut rows) = (vec![Vec::new(); ROUNDS], Vec::new(), Vec::new());
+    for table in BTreeSet::from_iter(sources.iter().map(|read| &read.table)) {
         let scope = scopes.get(table).filter(|scope| scope.rows == ALL_ROWS)?;
-        // A value that has lost its key would be no part of the memo at all.
-        let is_key = KeyValueTable::of(scope.table).is_some_and(|pairs| pairs.value.name != *column);
-        let column = scope.table.column(column).filter(|column| !is_key && !column.primary);
-        let updates = column.into_iter().flat_map(|column| scope.updates(column, ALL_ROWS));
-        rounds.iter_mut().zip(updates).for_each(|(round, update)| round.push(update));
+        let reads = || sources.iter().filter(|read| read.table == *table);
+        let pairs = KeyValueTable::of(scope.table);
+        for column in scope.table.columns.iter().filter(|column| !column.primary) {
+            let updates = scope.updates(column, ALL_ROWS);
+            // A value that has lost its key would be no part of the memo at all.
+            let is_key = pairs.is_some_and(|pairs| pairs.value.name != column.name);
+            if !is_key && reads().any(|read| read.shown.contains(&column.name)) {
+                shown.iter_mut().zip(updates).for_each(|(round, update)| round.push(update));
+            } else if reads().any(|read| read.steering.contains(&column.name)) {
+                steering.extend(updates.into_iter().next());
+            }
+        }
+        rows.push(scope.deletion(ALL_ROWS));
     }
-    Some(rounds)
+    Some(shown.into_iter().chain([steering, rows]).filter(|round| !round.is_empty()).collect())
 }
