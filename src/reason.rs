@@ -61,7 +61,7 @@ reasons! {
     Authorization "authorization" "fwd=bypass; " "the request has credentials",
     Binlog "binlog" "fwd=bypass; " "the binlog stream is lost, or more than max_lag behind",
     OriginFailed "origin-failed" "" "the origin did not answer",
-    Busy "busy" "" "the request waited origin_timeout for its turn at the origin",
+    Busy "busy" "" "the request waited origin_timeout for its turn at the origin, or limits.connections were waiting",
     BadRequest "bad-request" "" "the request is malformed, over a limit or not allowed",
     Purged "purged" "" "a PURGE was carried out",
 }

@@ -1,6 +1,6 @@
 //! `rowfresh doctor`: every check that `serve` would make, and the drift that it would put up with.
 
-use std::sync::Arc;
+use std::{path::PathBuf, sync::Arc};
 
 use anyhow::{Context, ensure};
 use invalidator::Invalidator;
@@ -75,9 +75,19 @@ async fn settings(config: &Config) -> anyhow::Result<Vec<String>> {
         warnings.push("`serve` will need --listen too".into());
     }
     config.check_pairs()?;
-    config.state_dir.as_deref().map(StateDir::open).transpose()?;
+    // What `serve` would create is left to it, since it may run as another user.
+    let absolute = |path: &Option<PathBuf>| path.as_deref().map(std::path::absolute).transpose();
+    if let Some(folder) = absolute(&config.state_dir)? {
+        StateDir::open(folder.ancestors().find(|path| path.exists()).unwrap_or(&folder))?;
+    }
+    match absolute(&config.access_log)? {
+        Some(log) if log.exists() => drop(AccessLog::open(&log)?),
+        Some(log) => drop(tempfile::tempfile_in(log.parent().unwrap_or(&log)).with_context(|| {
+            format!("cannot open the access log {}; make its folder, or check the path", log.display())
+        })?),
+        None => {}
+    }
     config.front.as_ref().map(Front::new).transpose()?;
-    config.access_log.as_deref().map(AccessLog::open).transpose()?;
     prefetcher::new(&config.prefetch, config.patterns()?.as_ref(), Default::default())?;
     Ok(warnings)
 }

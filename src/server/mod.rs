@@ -128,8 +128,11 @@ impl Server {
         if let Some(address) = self.admin {
             admin::check_exposure(address, config.admin_token_file.is_some())?;
         }
-        let (before, site) = (self.parts.setup.load_full(), config.site()?);
+        let (before, mut site) = (self.parts.setup.load_full(), config.site()?);
         let outdated = before.site.mapping != site.mapping || !self.config.stores_like(&config);
+        if !outdated {
+            site.carry_on(&before.site);
+        }
         let setup = config.setup(site, before.generation + u64::from(outdated), &self.parts.admin.counters)?;
         let (token, connections) = (config.admin_token()?, config.connection_settings()?);
         self.parts.verify(&setup).await?;

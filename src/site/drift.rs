@@ -30,6 +30,11 @@ impl Drift {
         self.lacks(sign) && !self.was_outdated.swap(true, Relaxed)
     }
 
+    pub fn copy(&self) -> Self {
+        let unfamiliar = self.unfamiliar.each_ref().map(|count| count.load(Relaxed).into());
+        Self { unfamiliar, was_outdated: self.was_outdated.load(Relaxed).into() }
+    }
+
     pub fn lacks(&self, sign: Sign) -> bool {
         self.unfamiliar[sign as usize].load(Relaxed) >= IN_A_ROW
     }

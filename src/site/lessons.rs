@@ -1,4 +1,4 @@
-//! What live traffic has taught of one route that the prober did not find. A reload forgets it.
+//! What live traffic has taught of one route that the prober did not find. A new mapping forgets it.
 
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 

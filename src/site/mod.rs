@@ -155,6 +155,13 @@ impl Site {
         self.hosts.recall(hosts);
     }
 
+    /// Takes over all that is known of a site with the same mapping and settings, whose pages stay in the store.
+    pub fn carry_on(&mut self, before: &Self) {
+        self.recall(before.experience());
+        self.lessons.iter_mut().zip(&before.lessons).for_each(|(own, theirs)| own.drift = theirs.drift.copy());
+        self.changes_connections = before.changes_connections.load(Relaxed).into();
+    }
+
     pub fn find(&self, target: &str) -> Option<Matched> {
         self.mapping.find(target).map(|(at, parameters)| Matched { id: RouteId(at as u32), parameters })
     }

@@ -54,6 +54,7 @@ fn doctor_refuses_the_addresses_and_files_that_serve_would() {
         ("http", format!("listen = '{address}'"), true, "is in use"),
         ("http", "tap = '127.0.0.1:0'".into(), false, "give --database"),
         ("http", "eviction.patterns = 'absent.json'".into(), false, "absent.json"),
+        ("http", "access_log = 'absent/log'".into(), false, "make its folder"),
         ("http", "[front]".into(), false, "names no cache"),
         ("http", "size = 256".into(), true, "size is only 256 bytes"),
         ("https", String::new(), false, "check the scheme"),
@@ -62,4 +63,8 @@ fn doctor_refuses_the_addresses_and_files_that_serve_would() {
         let (passed, report) = doctor(scheme, &settings);
         assert!(passed == passes && report.contains(told), "{settings}: {report}");
     }
+    let folder = tempfile::tempdir().unwrap();
+    let [log, state] = ["log", "state"].map(|name| folder.path().join(name));
+    assert!(doctor("http", &format!("access_log = {log:?}\nstate_dir = {state:?}")).0);
+    assert_eq!(std::fs::read_dir(&folder).unwrap().count(), 0);
 }

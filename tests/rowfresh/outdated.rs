@@ -16,6 +16,7 @@ async fn pages_that_have_lost_their_frame_watch_every_table_and_the_operator_is_
         for id in [1, 2, 3, 1] {
             rig.stored(&format!("/item/{id}")).await;
         }
+        rig.server.reload(rig.config.clone()).await.unwrap();
         rig.write("INSERT INTO log VALUES ('a comment')").await;
         assert_eq!(rig.get("/item/1").await.1 == "shared", is_probed, "{template}");
         assert_eq!(rig.status().await["outdated_routes"] == json!(["/item/{id:int}"]), !is_probed);
