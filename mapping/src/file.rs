@@ -110,6 +110,9 @@ pub struct Route {
     /// The [kinds](crate::sql::Read::kind) of read that strangers' pages made. Empty if they are not known.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub reads: BTreeSet<u32>,
+    /// The tables that only some of its pages read, so that the tap believes a page that shows no read of one.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub conditional: BTreeSet<Name>,
     /// As `unused`, for personal pages.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub session_unused: Vec<Unused>,
@@ -316,6 +319,7 @@ impl Route {
             unused: Vec::new(),
             asks: Vec::new(),
             reads: BTreeSet::new(),
+            conditional: BTreeSet::new(),
             session_unused: Vec::new(),
             session_reads: BTreeSet::new(),
             footprint: None,

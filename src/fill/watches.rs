@@ -130,6 +130,6 @@ fn on_every_table(route: &Route, mapping: &Mapping) -> Route {
     let whole = |table: &Name| Dependency { watch: Watch::table(table.clone()), via: Via::Query };
     let unqueried = route.depends.iter().filter(|dependency| dependency.via != Via::Query).cloned();
     let depends = unqueried.chain(mapping.tables.keys().map(whole)).collect();
-    let (unused, reads, session_unused, session_reads, footprint, lookup) = Default::default();
-    Route { depends, unused, reads, session_unused, session_reads, footprint, lookup, ..route.clone() }
+    let (unused, reads, session_unused, session_reads, conditional, footprint, lookup) = Default::default();
+    Route { depends, unused, reads, session_unused, session_reads, conditional, footprint, lookup, ..route.clone() }
 }

@@ -102,6 +102,7 @@ impl Mapped<'_> {
         if tables.is_empty() && mapped.iter().any(|(_, via)| *via == Via::Query) {
             return Err(Fallback::NoReads);
         }
+        tables.extend(self.route.conditional.iter().filter(|_| prunes && !self.personal).cloned());
         let unseen = mapped.into_iter().filter(|(watch, via)| *via != Via::Query || !tables.contains(&watch.table));
         watches.extend(unseen.map(|(watch, _)| Watched { watch, check: None, snapshot: None }));
         Ok(watches)

@@ -145,7 +145,13 @@ impl<'s, 'a> Sampler<'s, 'a> {
             self.results.insert(statement.clone(), cells.map(Arc::new));
         }
         let result = self.results.get(statement).cloned().flatten();
+        let shown =
+            Vec::from_iter(analysis.reads.iter().filter(|read| !read.shown.is_empty()).map(|read| read.table.clone()));
         for read in analysis.reads {
+            let others = Vec::from_iter(shown.iter().filter(|table| **table != read.table).cloned());
+            if !others.is_empty() {
+                trace.joins.entry(read.clone()).or_default().extend(others);
+            }
             trace.reads.entry(read).or_insert(Seen { answered: false, cached }).answered |= result.is_some();
         }
         trace.results.extend(result);

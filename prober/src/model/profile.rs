@@ -34,6 +34,8 @@ pub struct RouteRead {
     pub read: Read,
     /// The columns that it compares with values, including those that come from data and have left its filter.
     pub compared: BTreeSet<Name>,
+    /// The other tables whose columns come in the same rows.
+    pub joined: BTreeSet<Name>,
     /// It fetches rows by primary keys that come from data.
     pub lookup: bool,
     /// Those keys are AUTO_INCREMENT ids.

@@ -47,6 +47,8 @@ pub struct Sample {
 #[derive(Default)]
 pub struct Trace {
     pub reads: BTreeMap<Read, Seen>,
+    /// For each read, the other tables of which its statement hands over columns.
+    pub joins: BTreeMap<Read, BTreeSet<Name>>,
     /// Whether a statement could not be followed or was lost, so that the page may read anything.
     pub opaque: bool,
     /// Whether each render made its queries on one connection that it had opened itself.

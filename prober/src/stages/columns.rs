@@ -65,10 +65,13 @@ pub async fn run(
             }
             let unmet = unmet_kinds(harness, profile.subject, table, &kinds).await?;
             let pinned = pinned_columns(harness, profile, scope, &moved).await?;
+            let is_used = |table: &Name| verdict.moved.iter().any(|at| candidates[*at].table == *table);
             let everywhere = inert.iter().map(|column| (column, None));
             let mut unused = BTreeMap::<Option<Filter>, BTreeSet<Name>>::new();
             for (column, own_rows) in everywhere.chain(pinned.iter().map(|(column, rows)| (column, Some(rows)))) {
-                let untried = profile.reads_of(&table.name).filter(|each| may_use(each, column, &inert, &moved));
+                let untried = profile
+                    .reads_of(&table.name)
+                    .filter(|each| may_use(each, column, &inert, &moved, each.joined.iter().any(is_used)));
                 let except = untried.map(|each| &each.read.rows).chain(&unmet).chain(own_rows);
                 unused.entry(except.cloned().reduce(Filter::or)).or_default().insert(column.clone());
             }
@@ -141,10 +144,23 @@ async fn pinned_columns(
 
 /// Whether a read's rows may have a use for a column that no mutation could show. A query that found nothing may
 /// lead to others once it finds something, and one whose answer moved no page may matter in other circumstances.
-fn may_use(each: &RouteRead, column: &Name, inert: &BTreeSet<Name>, moved: &BTreeSet<Name>) -> bool {
+/// `is_join_used` is whether another table's part of that answer did move one.
+fn may_use(
+    each: &RouteRead,
+    column: &Name,
+    inert: &BTreeSet<Name>,
+    moved: &BTreeSet<Name>,
+    is_join_used: bool,
+) -> bool {
     let shown = &each.read.shown;
     match each.tried {
         false => each.real || shown.contains(column),
-        true => !each.lookup && shown.contains(column) && !shown.is_disjoint(inert) && shown.is_disjoint(moved),
+        true => {
+            !each.lookup
+                && !is_join_used
+                && shown.contains(column)
+                && !shown.is_disjoint(inert)
+                && shown.is_disjoint(moved)
+        }
     }
 }

@@ -58,7 +58,7 @@ fn route_reads(profile: &Profile, constants: &Constants, layout: &Layout, resets
         let parameters = profile.parameters(sample);
         for (read, seen) in sample.reads() {
             let Some(table) = layout.tables.get(&read.table) else { continue };
-            let skeleton = skeleton(read);
+            let (skeleton, joined) = (skeleton(read), sample.trace.as_ref().and_then(|trace| trace.joins.get(read)));
             let rows = read.rows.rewrite(&|leaf| {
                 let Filter::In { column, values, negated } = leaf else { return leaf.clone() };
                 let Some(values) = values.iter().map(spelling).collect::<Option<Vec<_>>>() else { return Filter::Any };
@@ -90,6 +90,7 @@ fn route_reads(profile: &Profile, constants: &Constants, layout: &Layout, resets
             let blank = RouteRead {
                 read: read.clone(),
                 compared: compared.clone(),
+                joined: joined.cloned().unwrap_or_default(),
                 lookup,
                 by_id,
                 tried: false,
@@ -99,6 +100,7 @@ fn route_reads(profile: &Profile, constants: &Constants, layout: &Layout, resets
             let entry = found.entry((read, lookup)).or_insert(blank);
             entry.tried |= is_probed && seen.answered && (resets || !seen.cached);
             entry.compared.retain(|column| compared.contains(column));
+            entry.joined.retain(|table| joined.is_some_and(|own| own.contains(table)));
             entry.real |= sample.is_real();
             // The rows that only one render asked for were not kept, if each render picks its own.
             entry.cached |= seen.cached && !subject.is_random();

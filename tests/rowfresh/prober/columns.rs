@@ -141,3 +141,23 @@ async fn a_column_counts_if_the_server_refuses_any_of_its_mutations() {
         assert!(note.is_some_and(|note| note.contains("offer.place")), "{:?}", mapping.notes);
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_joined_tables_columns_go_unused_if_the_join_is_used_and_a_table_may_be_read_by_some_pages_only() {
+    let tables = "CREATE TABLE tag (id INT PRIMARY KEY, name TEXT); INSERT INTO tag VALUES (1, 'a'), (2, 'b');
+        CREATE TABLE tally (id INT PRIMARY KEY, tag_id INT, uses INT); INSERT INTO tally VALUES (1, 1, 5), (2, 2, 6);
+        CREATE TABLE notice (words TEXT); INSERT INTO notice VALUES ('c')";
+    let page = |db: super::Db, asked: super::Asked| async move {
+        let id = asked.page().1;
+        let joined = format!("SELECT name, uses FROM tag JOIN tally ON tag_id = tag.id WHERE tag.id = {id}");
+        let name = db.rows(&joined).await.concat().first().cloned().unwrap_or_default();
+        let notice = if id == 2 { db.text("SELECT words FROM notice").await } else { String::new() };
+        (name + &notice).into_response()
+    };
+    let staging = Staging::new(&super::urls_of("tag"), tables);
+    let mapping = staging.map(&staging.serve_requests(page).await.0, &[]).await;
+    assert!(
+        super::drops(&mapping, "/tag/9", "tag name id=9") && !super::drops(&mapping, "/tag/9", "tally uses tag_id=9")
+    );
+    assert_eq!(super::route(&mapping, "/tag/9").conditional, ["notice".into()].into());
+}

@@ -161,6 +161,15 @@ fn kind(shown: &[&str]) -> u32 {
 }
 
 #[tokio::test]
+async fn a_table_that_only_some_pages_read_is_watched_only_by_those() {
+    let mut site = Site::start("tap_conditional", NO_CHECKS, &[json!({"table": "shop"})]).await;
+    remap(&mut site, |file| file.routes[0].conditional = ["shop".into()].into()).await;
+    let write = "UPDATE shop SET name = CONCAT(name, '+')";
+    assert!(site.survives(FIRST, write).await);
+    assert!(!site.survives(&format!("{FIRST}|SELECT name FROM shop"), write).await);
+}
+
+#[tokio::test]
 async fn on_a_pool_a_fill_keeps_to_its_footprint_until_one_is_seen_to_change_connections() {
     let mut site = Site::start("tap_pool", NO_CHECKS, &[]).await;
     let footprint = mapping::Footprint {

@@ -60,7 +60,7 @@ pub fn run(mut routes: Vec<Route>, results: Results) -> Result<Mapping> {
         route.footprint = results.footprints.get(&route.route).cloned();
         for profile in profiles.iter() {
             if profile.subject.route == route.route {
-                record(route, profile, findings.of(profile.subject), &occasional);
+                record(route, profile, findings.of(profile.subject), &occasional, layout);
             }
         }
     }
@@ -83,7 +83,7 @@ pub fn run(mut routes: Vec<Route>, results: Results) -> Result<Mapping> {
 }
 
 /// Records one subject in its route. The members' dependencies leave out the strangers', which must be there already.
-fn record(route: &mut Route, profile: &Profile, finding: &Finding, occasional: &BTreeSet<u32>) {
+fn record(route: &mut Route, profile: &Profile, finding: &Finding, occasional: &BTreeSet<u32>, layout: &Layout) {
     let mut depends = finding.dependencies(profile);
     for watch in depends.iter().map(|dependency| &dependency.watch) {
         let columns: BTreeSet<Name> = watch.columns.iter().flatten().cloned().chain(watch.rows.columns()).collect();
@@ -114,10 +114,29 @@ fn record(route: &mut Route, profile: &Profile, finding: &Finding, occasional: &
         if !route.unused.is_empty() {
             route.reads = kinds.collect();
         }
+        if profile.subject.is_narrowable() {
+            route.conditional = conditional_tables(&profile.subject.samples, layout);
+        }
         route.asks = pins::always_asked(&profile.subject.samples);
         let is_used = |lookup: &Lookup| {
             route.depends.iter().any(|each| each.watch.rows.parameters().contains(&*lookup.parameter))
         };
         route.lookup = profile.family.as_ref().map(|family| family.lookup.clone()).filter(is_used);
     }
+}
+
+/// The tables that some real pages do not read at all, and that the others read on every render. Whether a page reads
+/// one is then up to its data, and not to a cache.
+fn conditional_tables(samples: &[&Sample], layout: &Layout) -> BTreeSet<Name> {
+    let reads = || samples.iter().flat_map(|sample| sample.reads());
+    let is_conditional = |table: &&Name| {
+        let own = || reads().filter(|(read, _)| read.table == **table).map(|(_, seen)| seen);
+        // Some caches keep every answer but an empty one.
+        let is_telling =
+            own().any(|seen| seen.answered) || layout.tables.get(*table).is_some_and(|table| table.rows == 0);
+        is_telling
+            && own().all(|seen| !seen.cached)
+            && samples.iter().any(|sample| sample.is_real() && !sample.tables().contains(table))
+    };
+    BTreeSet::from_iter(reads().map(|(read, _)| &read.table)).into_iter().filter(is_conditional).cloned().collect()
 }
