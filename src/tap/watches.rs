@@ -1,6 +1,7 @@
 //! A fill's watches: its reads, less what the mapping shows unused, plus what the tap cannot see.
 
 use std::{
+    cell::LazyCell,
     collections::BTreeSet,
     hash::{BuildHasher, RandomState},
     sync::{Arc, LazyLock},
@@ -103,7 +104,17 @@ impl Mapped<'_> {
             return Err(Fallback::NoReads);
         }
         tables.extend(self.route.conditional.iter().filter(|_| prunes && !self.personal).cloned());
-        let unseen = mapped.into_iter().filter(|(watch, via)| *via != Via::Query || !tables.contains(&watch.table));
+        // A page that was not probed is given every table. One that no public page reads, such as a count of views, can
+        // be in no cache either.
+        let public = LazyCell::new(|| {
+            HashSet::from_iter(
+                self.mapping.routes.iter().flat_map(|route| &route.depends).map(|each| &each.watch.table),
+            )
+        });
+        let may_be_cached = |watch: &Watch| self.personal || watch.columns.is_some() || public.contains(&watch.table);
+        let unseen = mapped
+            .into_iter()
+            .filter(|(watch, via)| *via != Via::Query || (!tables.contains(&watch.table) && may_be_cached(watch)));
         watches.extend(unseen.map(|(watch, _)| Watched { watch, check: None, snapshot: None }));
         Ok(watches)
     }

@@ -170,6 +170,18 @@ async fn a_table_that_only_some_pages_read_is_watched_only_by_those() {
 }
 
 #[tokio::test]
+async fn a_page_that_was_not_probed_watches_the_unread_tables_that_some_route_depends_on() {
+    let mut site = Site::start("tap_unprobed", NO_CHECKS, &[]).await;
+    let write = "UPDATE shop SET name = CONCAT(name, '+')";
+    remap(&mut site, |file| file.hosts.push("probed.test".into())).await;
+    assert!(site.survives(FIRST, write).await);
+    assert!(!site.survives(FIRST, "UPDATE item SET views = views + 1 WHERE id = 1").await);
+    remap(&mut site, |file| file.routes[1].depends.push(serde_json::from_value(json!({"table": "shop"})).unwrap()))
+        .await;
+    assert!(!site.survives(FIRST, write).await);
+}
+
+#[tokio::test]
 async fn on_a_pool_a_fill_keeps_to_its_footprint_until_one_is_seen_to_change_connections() {
     let mut site = Site::start("tap_pool", NO_CHECKS, &[]).await;
     let footprint = mapping::Footprint {
