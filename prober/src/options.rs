@@ -68,7 +68,7 @@ pub(crate) struct Probing {
     /// Make no mutation after this long, such as 10m; what is untested by then counts as a dependency, and the next run goes on from there
     #[arg(long, value_name = "TIME", value_parser = humantime::parse_duration)]
     pub(crate) time_limit: Option<Duration>,
-    /// How many pages to fetch at a time, from 1 to 64; staging's number of workers is best
+    /// How many pages a probe fetches at a time, from 1 to 64; staging's number of workers is best
     #[arg(long, value_name = "N", default_value_t = 3, value_parser = clap::value_parser!(u8).range(1..=64))]
     pub(crate) parallel: u8,
     /// Go on even if the database looks live

@@ -36,7 +36,7 @@ pub async fn run(harness: &mut Harness<'_>, pages: Pages, options: &Probing) -> 
     for (login, member) in site.login.iter().cycle().zip(members.iter().flatten()) {
         login.take_steps(member).await?;
     }
-    let discovered = pages.discover(&options.sources, &site.root, site.at_once).await?;
+    let discovered = pages.discover(&options.sources, &site.root).await?;
     let (urls, is_random) = (&discovered.urls, |route: &Pattern| options.is_random(route));
     harness.progress.begin(&format!("Surveying {} routes", urls.len()), 0.2);
     let mut sampler = Sampler::new(harness, &mut tracer);

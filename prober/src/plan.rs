@@ -13,7 +13,7 @@ use crate::{
 /// Prints the routes, the mutations and the cost. Only a crawl or a sitemap makes requests.
 pub async fn print(Run { options, site, pages }: Run<'_>, database: &Database) -> Result<()> {
     let layout = Layout::read(&mut Connection::open(&database.url).await?, options.aliases()?).await?;
-    let Discovered { urls: routes, left_out, .. } = pages.discover(&options.sources, &site.root, site.at_once).await?;
+    let Discovered { urls: routes, left_out, .. } = pages.discover(&options.sources, &site.root).await?;
     routes.iter().for_each(|(route, targets)| println!("route {route}: {} URLs", targets.len()));
     left_out.note().iter().for_each(|note| println!("{note}"));
     let mut columns = 0;

@@ -46,10 +46,10 @@ pub use self::{
     doubt::Doubt,
     drop_log::Suspect,
     key::{Key, Secret, Variant},
-    page::{Audience, Life, Page, watch_size},
+    page::{Audience, Excuse, Life, Page, watch_size},
     selector::Selector,
     state::Totals,
-    trust::{Excuse, LiveLearning},
+    trust::LiveLearning,
 };
 use self::{
     content::Mirrors,

@@ -2,7 +2,7 @@
 
 use std::{
     sync::{
-        OnceLock,
+        Arc, OnceLock,
         atomic::{AtomicU32, Ordering::Relaxed},
     },
     time::{Duration, Instant},
@@ -10,8 +10,9 @@ use std::{
 
 use http::{HeaderMap, StatusCode};
 use mapping::Watch;
+use parking_lot::Mutex;
 
-use super::{Cause, Checks, Content, Excuse, Key, Secret, Variant};
+use super::{Cause, Checks, Content, Key, Secret, Variant, Write};
 use crate::{
     eviction::{PageId, RouteId},
     message::{coding::Coding, conditional::validators, nonces::Nonces},
@@ -67,6 +68,17 @@ pub struct Page {
     pub withdrawn: OnceLock<Cause>,
     /// Set once a trusted write has matched it. It is then served only for a short while.
     pub excuse: OnceLock<Box<Excuse>>,
+}
+
+/// A page's leave to be served after trusted writes, from the first of them on.
+#[derive(Debug)]
+pub struct Excuse {
+    /// From then on, a hit has the page rendered again.
+    pub(super) due: Instant,
+    /// From then on, it is not served.
+    pub(super) ends: Instant,
+    /// The first write of each family.
+    pub(super) writes: Mutex<Vec<Arc<Write>>>,
 }
 
 /// Who may be given a shared page. Each includes those before it.

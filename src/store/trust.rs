@@ -14,7 +14,7 @@ use mapping::{Change, Name};
 use parking_lot::Mutex;
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::{Cause, Page, Write};
+use super::{Cause, Excuse, Page, Write};
 use crate::eviction::{Aging, RouteId};
 
 /// The most pairs of a family and a route that are remembered, and the most pages that await their next render.
@@ -44,17 +44,6 @@ pub struct Family {
     columns: Vec<Name>,
     /// The key, with `#` for each number.
     key: Option<String>,
-}
-
-/// A page's leave to be served after trusted writes, from the first of them on.
-#[derive(Debug)]
-pub struct Excuse {
-    /// From then on, a hit has the page rendered again.
-    pub(super) due: Instant,
-    /// From then on, it is not served.
-    pub(super) ends: Instant,
-    /// The first write of each family.
-    writes: Mutex<Vec<Arc<Write>>>,
 }
 
 /// A family, the route whose pages its writes have changed, and whether it had been trusted.

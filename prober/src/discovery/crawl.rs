@@ -2,7 +2,6 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet, VecDeque};
 
-use futures_util::future::try_join_all;
 use inputs::{address::target, kinds, pages::Pages, sitemap};
 use mapping::routes;
 use reqwest::{
@@ -41,25 +40,21 @@ impl Queue {
 }
 
 /// Adds the pages that answer with 200. Links may name staging, or the site that it is a copy of.
-pub async fn crawl(site: &Visitor, most: u16, at_once: usize, pages: &mut Pages) -> Result<(), VisitError> {
-    let (mut queue, mut left) = (Queue::default(), usize::from(most));
+pub async fn crawl(site: &Visitor, most: u16, pages: &mut Pages) -> Result<(), VisitError> {
+    let mut queue = Queue::default();
     queue.offer("/");
-    while left > 0 && !queue.targets.is_empty() {
-        let is_front = left == usize::from(most);
-        let batch = Vec::from_iter(queue.targets.drain(..queue.targets.len().min(at_once).min(left)));
-        left -= batch.len();
-        let fetched = try_join_all(batch.iter().map(async |next| site.stranger().send(next, None).await)).await?;
-        for (next, page) in batch.iter().zip(fetched) {
-            for link in leads(&page, is_front) {
-                if link.scheme().starts_with("http") && (site.is_at(&link) || link.host_str() == pages.site()) {
-                    queue.offer(target(&link));
-                }
-            }
-            if page.status == 200 {
-                pages.add_found(None, next);
+    for number in 0..most {
+        let Some(next) = queue.targets.pop_front() else { break };
+        let page = site.stranger().send(&next, None).await?;
+        for link in leads(&page, number == 0) {
+            if link.scheme().starts_with("http") && (site.is_at(&link) || link.host_str() == pages.site()) {
+                queue.offer(target(&link));
             }
         }
-        if is_front {
+        if page.status == 200 {
+            pages.add_found(None, &next);
+        }
+        if number == 0 {
             listed(site).await.iter().for_each(|url| queue.offer(target(url)));
         }
     }

@@ -93,20 +93,20 @@ impl Pages {
     }
 
     /// Adds the pages that take requests to find.
-    async fn fetch(&mut self, sources: &Sources, site: &Visitor, at_once: usize) -> Result<()> {
+    async fn fetch(&mut self, sources: &Sources, site: &Visitor) -> Result<()> {
         if let Some(first) = &sources.sitemap {
             let fetch = async |target: &str| crawl::download(site, target).await;
             self.0.read_sitemap(first, MOST_URLS, fetch).await?;
         }
         if let Some(most) = sources.crawl {
-            crawl::crawl(site, most, at_once, &mut self.0).await?;
+            crawl::crawl(site, most, &mut self.0).await?;
         }
         Ok(())
     }
 
     /// Fetches any sitemap, crawls if asked to, and sorts the URLs into the declared and the most visited routes.
-    pub async fn discover(mut self, sources: &Sources, site: &Visitor, at_once: usize) -> Result<Discovered> {
-        self.fetch(sources, site, at_once).await?;
+    pub async fn discover(mut self, sources: &Sources, site: &Visitor) -> Result<Discovered> {
+        self.fetch(sources, site).await?;
         let declared = &sources.routes;
         let Gathered { targets, mut left_out } = self.0.finish()?;
         // A brace that stayed in a route's literal text would be taken for a parameter.
