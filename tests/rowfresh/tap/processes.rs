@@ -54,13 +54,18 @@ impl Process {
 
     /// Starts an upgrade, and returns the old process once it has a child. Signals go to that from now on.
     pub async fn upgrade(&mut self) -> Pid {
-        let old = self.id();
+        let line = |id: Pid| std::fs::read(format!("/proc/{id}/cmdline")).unwrap_or_default();
+        let (old, first, own_line) = (self.id(), Pid::from_raw(self.child.id() as i32), line(self.id()));
         self.signal(Signal::USR2);
         until(async || {
             let ids =
                 std::fs::read_dir("/proc").unwrap().filter_map(|entry| entry.ok()?.file_name().to_str()?.parse().ok());
-            let mut children = ids.filter_map(Pid::from_raw).filter(|id| stat(*id, 1) == old.to_string());
-            children.find(|id| is_running(*id)).inspect(|id| self.heirs.push(*id)).is_some()
+            // If the old process has gone already, its child is known only by its command line, which names its port.
+            let is_new = |id: &Pid| Some(*id) != first && !self.heirs.contains(id);
+            let is_child =
+                |id: &Pid| stat(*id, 1) == old.to_string() || (!own_line.is_empty() && line(*id) == own_line);
+            let heir = ids.filter_map(Pid::from_raw).filter(is_new).filter(is_child).find(|id| is_running(*id));
+            heir.inspect(|id| self.heirs.push(*id)).is_some()
         })
         .await;
         old
