@@ -4,7 +4,7 @@ use std::{sync::Arc, time::Instant};
 
 use http::{StatusCode, header};
 
-use super::{Answer, Handler, Request, Step, respond::respond};
+use super::{Answer, Handler, Request, Step, look_up::found_fresh, respond::respond};
 use crate::{
     fill::{Filled, Order, WritePermit},
     message::headers::sets_cookie,
@@ -13,6 +13,7 @@ use crate::{
     setup::Setup,
 };
 
+/// A page that is only in doubt may yet be kept by its checks, which are quicker than a render.
 pub async fn fill(
     handler: &Handler,
     setup: &Arc<Setup>,
@@ -20,6 +21,12 @@ pub async fn fill(
     order: Order,
     permit: Option<WritePermit>,
 ) -> Result<Step, origin::Error> {
+    if permit.is_some()
+        && handler.store.await_checks(&order.key, &request.head.headers).await
+        && let Some(step) = found_fresh(handler, setup, request)
+    {
+        return Ok(step);
+    }
     tracing::debug!(locked = permit.is_some(), "fill");
     handler.observers.miss(request, &order.key);
     Ok(after(request, handler.filler.fill(setup, order, permit, request.deadline(setup)).await?))

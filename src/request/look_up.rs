@@ -112,15 +112,17 @@ fn miss(handler: &Handler, setup: &Setup, request: &Request, order: Order, waits
     }
     match handler.filler.lock(&order.key) {
         Err(leader) => Step::Wait { leader, waits },
-        Ok(permit) => {
-            // The last holder of the lock may have stored the page since we looked.
-            let now = Instant::now();
-            match stored(handler, setup, request, now).filter(|page| page.is_fresh(now)) {
-                Some(page) => fresh(handler, setup, request, page, now),
-                None => Step::Fill { order: Box::new(order), permit: Some(permit) },
-            }
-        }
+        // The last holder of the lock may have stored the page since we looked.
+        Ok(permit) => found_fresh(handler, setup, request)
+            .unwrap_or_else(|| Step::Fill { order: Box::new(order), permit: Some(permit) }),
     }
+}
+
+/// The step of a request whose page is there and fresh by now.
+pub fn found_fresh(handler: &Handler, setup: &Setup, request: &Request) -> Option<Step> {
+    let now = Instant::now();
+    let page = stored(handler, setup, request, now).filter(|page| page.is_fresh(now))?;
+    Some(fresh(handler, setup, request, page, now))
 }
 
 /// The page that this visitor may be given, fresh or expired.

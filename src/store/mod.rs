@@ -68,6 +68,8 @@ const SWEEP_BATCH: usize = 256;
 /// How many pages of a wide drop are freed under the lock at a time, and for how long before a rest.
 const FREED_IN_A_TURN: usize = 32;
 const LONGEST_STRETCH: Duration = Duration::from_micros(500);
+/// With more doubts than this, a page's checks are unlikely to come before a render would.
+const LONGEST_AWAITED_QUEUE: u64 = 2000;
 
 pub(crate) struct Settings {
     /// The most bytes that the pages count for.
@@ -91,6 +93,7 @@ pub struct Store {
     trust: Option<Mutex<Trust>>,
     listener: OnceLock<RemovalListener>,
     became_visible: Notify,
+    has_settled: Notify,
     has_withdrawn: Notify,
     /// Who is told of each purge.
     purge_follower: Mutex<Option<mpsc::UnboundedSender<Selector>>>,
@@ -139,6 +142,7 @@ impl Store {
             trust: settings.live_learning.live.then(|| Mutex::new(Trust::new(settings.live_learning))),
             listener: OnceLock::new(),
             became_visible: Notify::new(),
+            has_settled: Notify::new(),
             has_withdrawn: Notify::new(),
             purge_follower: Mutex::default(),
             mirrors: Mirrors::new(settings.capacity),
@@ -341,6 +345,25 @@ impl Store {
         let excusal = || self.trust.as_ref()?.lock().excusal(&doubt.cause);
         let keep = keep || excusal().is_some_and(|excusal| excusal.excuses(&doubt.page));
         self.remove_with(|state, removed| state.settle(doubt, keep, removed));
+        self.has_settled.notify_waiters();
+    }
+
+    /// Waits for the checks of a page in doubt, for no longer than its render took. False if there is none to wait for.
+    pub(crate) async fn await_checks(&self, key: &Key, request: &HeaderMap) -> bool {
+        let is_doubted = |page: &&Arc<Page>| page.variant.suits(request) && page.checks.in_doubt();
+        let page = self.pages.get(key).and_then(|variants| variants.iter().rfind(is_doubted).cloned());
+        let Some(page) = page.filter(|_| self.totals().doubts <= LONGEST_AWAITED_QUEUE) else { return false };
+        let settled = async {
+            loop {
+                let next = self.has_settled.notified();
+                if !page.checks.in_doubt() || !self.holds(&page) {
+                    break;
+                }
+                next.await;
+            }
+        };
+        _ = tokio::time::timeout(page.cost, settled).await;
+        true
     }
 
     /// Frees the pages of a narrow drop at once, and leaves those of a wide one. Returns how many it dropped.

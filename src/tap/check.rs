@@ -21,6 +21,9 @@ use crate::{
 
 /// The most checks that run at once, and the most connections that they hold.
 pub const PARALLEL_CHECKS: usize = 4;
+/// For how long a round's checks wait for the budget of later seconds.
+const LONGEST_ROUND: Duration = Duration::from_secs(3);
+const SECOND: Duration = Duration::from_secs(1);
 
 /// The `[checks]` table of the config.
 #[derive(Clone, Copy, PartialEq, serde::Deserialize)]
@@ -65,6 +68,7 @@ struct Spent {
 /// The checks for changes that are all visible by now, so that one answer serves every page that made a query.
 pub struct Round<'a> {
     checker: &'a Checker,
+    ends: Instant,
     answers: Mutex<HashMap<Question, Arc<OnceCell<Option<Answer>>>>>,
 }
 
@@ -88,7 +92,7 @@ impl Round<'_> {
         for statement in statements {
             let question = question(statement);
             let answer = self.answers.lock().entry(question.clone()).or_default().clone();
-            let answer = answer.get_or_init(|| self.checker.ask_within_budget(&question)).await;
+            let answer = answer.get_or_init(|| self.checker.ask_within_budget(&question, self.ends)).await;
             let seen = statement.result.get().map(|outcome| (outcome.digest, statement.found_rows.get().copied()));
             if seen.is_none() || *answer != seen {
                 return false;
@@ -110,18 +114,21 @@ impl Checker {
     }
 
     pub fn round(&self) -> Round<'_> {
-        Round { checker: self, answers: Mutex::default() }
+        Round { checker: self, ends: Instant::now() + LONGEST_ROUND, answers: Mutex::default() }
     }
 
-    async fn ask_within_budget(&self, question: &Question) -> Option<Answer> {
+    async fn ask_within_budget(&self, question: &Question, deadline: Instant) -> Option<Answer> {
         let _running = self.running.acquire().await;
-        let started = Instant::now();
-        if !self.spend(started) {
-            self.report.lock().checks_over_budget += 1;
-            return None;
+        while let Err(renewal) = self.spend(Instant::now()) {
+            if renewal > deadline {
+                self.report.lock().checks_over_budget += 1;
+                return None;
+            }
+            tokio::time::sleep_until(renewal.into()).await;
         }
+        let started = Instant::now();
         // The server stops the query itself. This covers a server that has gone quiet.
-        let answer = tokio::time::timeout(self.settings.time + Duration::from_secs(1), self.ask(question)).await;
+        let answer = tokio::time::timeout(self.settings.time + SECOND, self.ask(question)).await;
         self.spent.lock().time += started.elapsed();
         let (cause, cure) = match answer {
             Ok(Ok(answer)) => {
@@ -137,15 +144,15 @@ impl Checker {
         None
     }
 
-    /// Takes one check from this second's budget, if any is left.
-    fn spend(&self, now: Instant) -> bool {
+    /// Takes one check from this second's budget, or says when there will be a new one.
+    fn spend(&self, now: Instant) -> Result<(), Instant> {
         let mut spent = self.spent.lock();
-        if now - spent.since >= Duration::from_secs(1) {
+        if now - spent.since >= SECOND {
             *spent = Spent { since: now, checks: 0, time: Duration::ZERO };
         }
         let is_left = spent.checks < self.settings.rate && spent.time < self.settings.time;
         spent.checks += u32::from(is_left);
-        is_left
+        if is_left { Ok(()) } else { Err(spent.since + SECOND) }
     }
 
     async fn ask(&self, question @ (query, _): &Question) -> mysql_async::Result<Answer> {

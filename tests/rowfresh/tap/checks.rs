@@ -108,6 +108,34 @@ async fn a_page_in_doubt_is_not_served() {
     assert_eq!(site.get(page).await.0, "new");
 }
 
+#[tokio::test]
+async fn a_request_for_a_page_in_doubt_is_a_hit_if_the_checks_keep_it_before_a_render_could_end() {
+    let site = Site::start("tap_awaited", AMPLE, &[]).await;
+    let page = "SELECT item.name FROM item, shop WHERE id + 0 = 1|SELECT SLEEP(4)";
+    site.store(page).await;
+    let mut lock = Conn::new(site.direct.clone()).await.unwrap();
+    lock.query_drop("LOCK TABLES shop WRITE").await.unwrap();
+    Conn::new(site.direct.clone()).await.unwrap().query_drop(super::rename(2)).await.unwrap();
+    crate::rig::until(async || site.status().await["store"]["doubts"] == 1).await;
+    let (seen, ()) = tokio::join!(site.get(page), async {
+        crate::rig::until(async || site.status().await["fills"]["keys"] == 1).await;
+        lock.query_drop("UNLOCK TABLES").await.unwrap();
+    });
+    assert_eq!(seen.1, "shared");
+}
+
+#[tokio::test]
+async fn checks_wait_for_the_budget_of_the_next_seconds_and_then_give_up() {
+    let site = Site::start("tap_budget", &format!("{AMPLE}\nrate = 2"), &[]).await;
+    for id in 1..=20 {
+        site.store(&format!("SELECT name FROM item WHERE id + 0 = {id}")).await;
+    }
+    site.write(&super::rename(40)).await;
+    let status = site.status().await;
+    let kept = status["store"]["pages"].as_u64().unwrap();
+    assert!((3..=8).contains(&kept) && status["tap"]["checks_over_budget"] == 20 - kept, "{status}");
+}
+
 /// Each page shows its own item and a list that they all share.
 async fn retitle_one_of(pages: u32) {
     let site = Site::start(&format!("tap_shared_{pages}"), AMPLE, &[]).await;
