@@ -36,18 +36,22 @@ impl Event {
     }
 
     fn size(&self) -> usize {
-        let value = |value: &Value| size_of::<Value>() + if let Value::Text(text, _) = value { text.len() } else { 0 };
-        let change = |change: &Change| match change {
-            Change::Row(row) => OVERHEAD + row.rows().flatten().map(value).sum::<usize>(),
-            _ => OVERHEAD,
-        };
         match self {
-            Self::Batch(_, changes) => changes.iter().map(change).sum::<usize>().max(OVERHEAD),
+            Self::Batch(_, changes) => changes.iter().map(change_size).sum::<usize>().max(OVERHEAD),
             Self::Purge(Selector::Unmapped { host, target } | Selector::Url { host, target }) => {
                 OVERHEAD + host.as_ref().map_or(0, String::len) + target.len()
             }
             Self::Purge(_) => OVERHEAD,
         }
+    }
+}
+
+/// About how many bytes a change takes.
+pub fn change_size(change: &Change) -> usize {
+    let value = |value: &Value| size_of::<Value>() + if let Value::Text(text, _) = value { text.len() } else { 0 };
+    match change {
+        Change::Row(row) => OVERHEAD + row.rows().flatten().map(value).sum::<usize>(),
+        _ => OVERHEAD,
     }
 }
 

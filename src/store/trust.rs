@@ -14,14 +14,15 @@ use mapping::{Change, Name};
 use parking_lot::Mutex;
 use serde::{Deserialize, Deserializer, Serialize};
 
-use super::{Cause, Excuse, Page, Write};
+use super::{Cause, Excuse, Page, Write, history::change_size};
 use crate::eviction::{Aging, RouteId};
 
 /// The most pairs of a family and a route that are remembered, and the most pages that await their next render.
 const MOST_RECORDS: usize = 10_000;
 const MOST_AWAITED: usize = 16_384;
-/// How many of the latest changes are kept, to see whether another write explains a difference.
+/// How many of the latest changes are kept, and how many bytes of them, to see whether another write explains a difference.
 const MOST_RECENT: usize = 1024;
+const MOST_RECENT_BYTES: usize = 16 << 20;
 
 /// The `[learning]` table of the config.
 #[derive(Clone, Copy, PartialEq, Deserialize)]
@@ -83,6 +84,7 @@ pub struct Trust {
     /// By the hash of its key: a page's digest, and the writes that ended it.
     awaited: Aging<([u8; 16], Vec<Arc<Write>>)>,
     recent: VecDeque<(Arc<Write>, Change)>,
+    recent_bytes: usize,
 }
 
 impl Default for LiveLearning {
@@ -136,7 +138,7 @@ impl Excusal {
 impl Trust {
     pub fn new(settings: LiveLearning) -> Self {
         let (routes, records, recent) = Default::default();
-        Self { settings, routes, records, count: 0, awaited: Aging::new(MOST_AWAITED), recent }
+        Self { settings, routes, records, count: 0, awaited: Aging::new(MOST_AWAITED), recent, recent_bytes: 0 }
     }
 
     pub fn name_routes(&mut self, routes: Vec<String>) {
@@ -153,8 +155,11 @@ impl Trust {
     /// Notes a change, which may come to explain a difference.
     pub fn follow(&mut self, change: &Change, cause: &Cause) {
         if let Cause::Write(write) = cause {
-            self.recent.truncate(MOST_RECENT - 1);
+            self.recent_bytes += change_size(change);
             self.recent.push_front((write.clone(), change.clone()));
+            while self.recent.len() > MOST_RECENT || self.recent_bytes > MOST_RECENT_BYTES {
+                self.recent_bytes -= self.recent.pop_back().map_or(0, |(_, oldest)| change_size(&oldest));
+            }
         }
     }
 
