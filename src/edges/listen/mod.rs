@@ -5,7 +5,14 @@ mod ports;
 mod service;
 mod socket;
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{
+    net::SocketAddr,
+    sync::{
+        Arc,
+        atomic::{AtomicU64, Ordering::Relaxed},
+    },
+    time::Duration,
+};
 
 use arc_swap::ArcSwap;
 use tokio::{
@@ -94,6 +101,14 @@ impl Listeners {
 
     fn admit(&self, stream: TcpStream, address: SocketAddr, secure: bool) {
         let Ok(permit) = self.permits.clone().try_acquire_owned() else {
+            static REFUSED: AtomicU64 = AtomicU64::new(0);
+            let refused = REFUSED.fetch_add(1, Relaxed) + 1;
+            if refused.is_power_of_two() {
+                tracing::warn!(
+                    refused,
+                    "too many connections are open; raise limits.connections, and `ulimit -n` with it"
+                );
+            }
             if !secure {
                 let _ = rustix::io::write(&stream, FULL);
             }
