@@ -4,7 +4,6 @@
 //! pages that leave it blank, the visitor also holds a *blank mark*, and goes on getting the shared pages. The mark is
 //! a cookie, so it holds on every node and across a restart.
 
-use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, StatusCode, header};
 use mapping::{Anonymous, Strangers};
 
@@ -31,7 +30,7 @@ pub fn set_cookies(site: &Site, strangers: &Strangers, request: &Request, answer
 }
 
 fn add(answer: &mut Answer, line: Vec<u8>) {
-    if let Ok(line) = HeaderValue::from_maybe_shared(Bytes::from(line)) {
+    if let Ok(line) = HeaderValue::try_from(line) {
         answer.response.headers_mut().append(header::SET_COOKIE, line);
     }
 }

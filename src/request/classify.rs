@@ -75,10 +75,7 @@ pub fn classify(request: http::Request<Incoming>, peer: Peer, setup: &Setup) -> 
     }
     let proxies = &setup.requests.trusted_proxies;
     let untrusted_relay = !is_everyday && headers.keys().any(forwarded::is_claim) && !proxies.contains(peer.address);
-    let (client, forwarding) = match is_everyday && !peer.secure {
-        true => (peer.address, Vec::new()),
-        false => forwarded::believe(headers, peer, proxies),
-    };
+    let (client, forwarding) = forwarded::believe(headers, peer, proxies);
     let target = setup.site.key_target(head.uri.path_and_query().map_or("/", |target| target.as_str()));
     Request {
         key: Key { host: headers.get(header::HOST).cloned(), target, forwarding, cookies: None },
