@@ -6,9 +6,12 @@ use testkit::Database;
 
 use crate::{
     cache::Cache,
-    load::{Load, ROUNDS, medians},
+    load::{Load, Run, medians},
     origin::Origin,
 };
+
+/// Many short rounds, in which each load is compared with its neighbour, since the machine's speed drifts.
+const ROUNDS: usize = 15;
 
 pub async fn run() -> anyhow::Result<()> {
     let (origin, server, mapping) = (Origin::start().await?, Database::start(), tempfile::NamedTempFile::new()?);
@@ -22,16 +25,17 @@ pub async fn run() -> anyhow::Result<()> {
     std::fs::write(&mapping, file.to_string())?;
     let cache = Cache::start(&origin.url(), &format!("database = {database:?}\nmapping = {:?}", mapping.path()));
 
-    let returning = &["Cookie: xsrf=0f1e2d3c4b5a00000000000000000000"];
+    let returning: &[&str] = &["Cookie: xsrf=0f1e2d3c4b5a00000000000000000000"];
+    let load = |path, headers| Load { headers, seconds: 1, ..Load::of(path) };
     // Each has the place of the plain load that sends the same request.
     let loads = [
-        ("a plain mapped page", Load::of("/small"), 0),
-        ("with a token, a first view", Load::of("/form"), 0),
-        ("with a nonce", Load::of("/nonce"), 0),
-        ("a plain page, with a cookie", Load { headers: returning, ..Load::of("/small") }, 3),
-        ("with a token, a later view", Load { headers: returning, ..Load::of("/form") }, 3),
+        ("with a token, a first view", load("/form", &[]), 1),
+        ("a plain mapped page", load("/small", &[]), 1),
+        ("with a nonce", load("/nonce", &[]), 1),
+        ("a plain page, with a cookie", load("/small", returning), 3),
+        ("with a token, a later view", load("/form", returning), 3),
     ];
-    let mut runs = [const { Vec::new() }; 5];
+    let mut runs = [const { Vec::<Run>::new() }; 5];
     for round in 0..=ROUNDS {
         for ((name, load, _), runs) in loads.iter().zip(&mut runs) {
             let (run, hits) = cache.with_hit_ratio(load.on(&cache.daemon)).await?;
@@ -40,9 +44,11 @@ pub async fn run() -> anyhow::Result<()> {
             runs.extend((round > 0).then_some(run));
         }
     }
-    let runs = runs.map(|runs| medians(&runs));
-    for ((name, _, plain), run) in loads.iter().zip(runs) {
-        println!("{name:28}{run}  {:.2} x", run.cpu_micros / runs[*plain].cpu_micros);
+    for ((name, _, plain), own) in loads.iter().zip(&runs) {
+        let mut ratios =
+            Vec::from_iter(own.iter().zip(&runs[*plain]).map(|(own, plain)| own.cpu_micros / plain.cpu_micros));
+        ratios.sort_by(f64::total_cmp);
+        println!("{name:28}{}  {:.2} x", medians(own), ratios[ROUNDS / 2]);
     }
     Ok(())
 }
