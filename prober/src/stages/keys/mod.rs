@@ -90,8 +90,8 @@ pub async fn run(
         let mut test = KeyTest::new(pairs, scope, examples, &readers);
         let (mut rewritten, mut stamps, mut found) = (Rewritten::default(), BTreeSet::new(), Vec::new());
         if let Some(first) = reading.first() {
-            let settings = examples.keys().filter(|_| !test.is_owned()).cloned().collect();
-            rewritten = renewal::rewritten(harness, pairs, scope, first, settings).await?;
+            let settings = Vec::from_iter(examples.keys().filter(|_| !test.is_owned()));
+            rewritten = renewal::rewritten(harness, pairs, scope, first.subject, &settings).await?;
             found = test.run(harness, &reading, &rewritten.anew).await?;
             stamps.extend(found.iter().flat_map(|keys| &keys.idle).filter(|key| test.is_stamp(key)).cloned());
             match memos::sources(harness, pairs, scope, &readers, &stamps).await? {

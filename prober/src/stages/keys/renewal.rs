@@ -12,7 +12,7 @@ use crate::{
         mutation::Scope,
         probe::{self, Pages},
     },
-    model::{key_value::KeyValueTable, profile::Profile, sample::Audience},
+    model::{key_value::KeyValueTable, profile::Profile, sample::Audience, subject::Subject},
     staging::{sandbox::Mutation, sql::literals},
 };
 
@@ -30,23 +30,28 @@ pub async fn rewritten(
     harness: &mut Harness<'_>,
     pairs: KeyValueTable<'_>,
     scope: &Scope<'_>,
-    profile: &Profile<'_>,
-    keys: BTreeSet<String>,
+    subject: &Subject<'_>,
+    keys: &[&String],
 ) -> Result<Rewritten> {
     if keys.is_empty() && harness.site.login.is_none() {
         return Ok(Rewritten::default());
     }
-    let page = [Pages::all_of(profile.subject).only(profile.subject.probed[0])];
-    // The deletions pile up, so that two keys that are missed only together cost one of them and not their whole group.
-    let keys = Vec::from_iter(&keys);
-    let (mut spare, mut groups) = (Vec::new(), Vec::from_iter((!keys.is_empty()).then_some(&keys[..])));
-    while let Some(group) = groups.pop() {
-        let probed = probe::run(harness, &[&deletion(pairs, scope, &[&spare, group].concat())], &page).await?;
-        match group.split_at(group.len() / 2) {
-            _ if harness.has_run_out() => return Ok(Rewritten::default()),
-            _ if probed.taken == [true] && probed.moved.is_empty() => spare.extend(group),
-            ([], _) => {}
-            (one, other) => groups.extend([one, other]),
+    let page = [Pages::all_of(subject).only(subject.probed[0])];
+    // Groups are first tried apart, so that a key whose absence is slow to mend, as a version's is, slows few probes.
+    // Then they pile up, so that two keys that are missed only together cost one of them and not their whole group.
+    let mut spare = keys.to_vec();
+    for piles_up in [false, true] {
+        let keys = std::mem::take(&mut spare);
+        let mut groups = Vec::from_iter((!keys.is_empty()).then_some(&keys[..]));
+        while let Some(group) = groups.pop() {
+            let deleted = [if piles_up { &spare[..] } else { &[] }, group].concat();
+            let probed = probe::run(harness, &[&deletion(pairs, scope, &deleted)], &page).await?;
+            match group.split_at(group.len() / 2) {
+                _ if harness.has_run_out() => return Ok(Rewritten::default()),
+                _ if probed.taken == [true] && probed.moved.is_empty() => spare.extend(group),
+                ([], _) => {}
+                (one, other) => groups.extend([one, other]),
+            }
         }
     }
     let deletion = deletion(pairs, scope, &spare);
