@@ -34,6 +34,9 @@ pub fn values(table: &Table, column: &Column, copy: &Path) -> Vec<String> {
     let [least, most] =
         ["MIN", "MAX"].map(|which| format!("(SELECT {which}({c}) FROM (SELECT {c} FROM {copy} LIMIT 2000) AS known)"));
     let another = format!("IF({c} = {most}, {least}, {most})");
+    // Rows that tie get different hashes, so that an order by the column shows.
+    let keys = table.columns.iter().filter(|other| other.primary).map(|key| format!(", {}", key.sql));
+    let salted = format!("CONCAT({c}{})", String::from_iter(keys));
     let mut values = match column.data_type.as_str() {
         _ if !column.formula.is_empty() => return Vec::new(),
         _ if column.is_integer() && column.unique => {
@@ -43,12 +46,12 @@ pub fn values(table: &Table, column: &Column, copy: &Path) -> Vec<String> {
             format!("IF({c} > 100, {c} - {step}, COALESCE({c}, 0) + {step})"),
             format!("IF({c} = 0, 1, 0)"),
             another,
-            format!("CRC32({c}) % 100"),
+            format!("CRC32({salted}) % 100"),
         ],
         "bit" => vec![format!("IF({c} = 0, 1, 0)")],
         "date" | "datetime" | "timestamp" => vec![
             format!("IF(YEAR({c}) > 1975, {c} - INTERVAL 400 DAY - INTERVAL {step}1 MINUTE, '2001-02-03 04:05:06')"),
-            format!("TIMESTAMP '2037-02-03 04:05:06' - INTERVAL CRC32({c}) % 1000 DAY"),
+            format!("TIMESTAMP '2037-02-03 04:05:06' - INTERVAL CRC32({salted}) % 1000 DAY"),
         ],
         "time" => vec![format!("IF({c} = '04:05:06', '16:17:18', '04:05:06')")],
         "year" => vec![format!("IF({c} = 2001, 2002, 2001)")],
@@ -61,7 +64,7 @@ pub fn values(table: &Table, column: &Column, copy: &Path) -> Vec<String> {
             let prefixed = format!("LEFT(CONCAT(IF({c} LIKE 'x%', 'y', 'x'), COALESCE({c}, '')), {length})");
             // A hash shuffles the rows, and the letter before it makes sure that the first and the last change places.
             let letter = format!("IF({c} = {most}, 'a', IF({c} = {least}, 'z', 'm'))");
-            let shuffled = format!("LEFT(CONCAT({letter}, LEFT(SHA2({c}, 256), 31)), {length})");
+            let shuffled = format!("LEFT(CONCAT({letter}, LEFT(SHA2({salted}, 256), 31)), {length})");
             match column.unique {
                 true => vec![prefixed, shuffled],
                 false => vec![prefixed, format!("IF({c} = '', '1', '')"), another, shuffled],

@@ -26,6 +26,26 @@ async fn notes(db: Db, shows_idle: bool) -> axum::response::Response {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_column_that_the_application_sorts_by_counts_though_all_its_rows_tie() {
+    let rows = format!("SELECT seq, '2020-01-02', 5, 'same' FROM {}", sequence(9));
+    let staging = Staging::new(
+        "/",
+        &format!("CREATE TABLE t (id INT PRIMARY KEY, day DATE, n INT, word TEXT); INSERT INTO t {rows}"),
+    );
+    let page = async |db: Db, _| {
+        let rows = db.rows("SELECT id, day, n, word FROM t").await;
+        let order = |by: usize| {
+            let mut rows = rows.clone();
+            rows.sort_by_key(|row| row[by].clone());
+            String::from_iter(rows.iter().map(|row| &*row[0]))
+        };
+        [1, 2, 3].map(order).join(" ").into_response()
+    };
+    let mapping = staging.map(&staging.serve(page).await.0, &[]).await;
+    assert_eq!(Vec::from_iter(fields(mapping.routes[0].dependencies(false))), ["t.day", "t.id", "t.n", "t.word"]);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn every_used_column_is_found_and_an_unused_one_is_not_with_the_log_or_without() {
     let staging = Staging::new("\u{feff}# notes\r\n\r\nHTTP://elsewhere.test/\r\n", NOTES);
     let (origin, _) = staging.serve(|db, _| notes(db, false)).await;
