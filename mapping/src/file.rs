@@ -5,7 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Change, Footprint, Frame, Lookup, Mask, Name, Parameters, Pattern, RowChange, Strangers, Unused, Watch, Widening,
+    Change, Footprint, Frame, Lookup, Mask, Name, Parameters, Pattern, RowChange, Strangers, Unused, UnusedOn, Watch,
+    Widening,
     binding::bind,
     text,
     variation::Variation,
@@ -104,6 +105,9 @@ pub struct Route {
     /// What `depends` leaves out on the word of a mutation, so that the tap can leave it out too.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub unused: Vec<Unused>,
+    /// What the tap can leave out besides, of the fetches at the ends of some [trails](crate::Trail).
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub unused_on: UnusedOn,
     /// The rows that every page asks for by a parameter, which tells its connection from those of other requests.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub asks: Vec<Watch>,
@@ -320,6 +324,7 @@ impl Route {
             asks: Vec::new(),
             reads: BTreeSet::new(),
             conditional: BTreeSet::new(),
+            unused_on: UnusedOn::new(),
             session_unused: Vec::new(),
             session_reads: BTreeSet::new(),
             footprint: None,

@@ -22,6 +22,11 @@ pub struct Unused {
 }
 
 impl Unused {
+    /// Whether it names this column.
+    pub fn lists(&self, table: &Name, column: &Name) -> bool {
+        self.table == *table && self.columns.as_ref().is_some_and(|columns| columns.contains(column))
+    }
+
     /// What it means for one page of its route.
     pub fn bind(&self, parameters: &Parameters) -> Self {
         let except = self.except.as_ref().map(|rows| bind(rows, parameters));
@@ -52,5 +57,15 @@ impl Read {
         let watch = |columns, rows| Watch { columns: Some(columns), rows, ..Watch::table(self.table.clone()) };
         let narrower = narrower.into_iter().filter_map(|(except, columns)| Some(watch(columns, rows.within(except)?)));
         [watch(columns, rows.clone())].into_iter().chain(narrower).collect()
+    }
+
+    /// The same for a read at the end of a [trail](crate::Trail), of which more is `on_trail`, an order's columns too.
+    pub fn watches_on_trail(&self, unused: &[Unused], on_trail: &[Unused]) -> Vec<Watch> {
+        if on_trail.is_empty() {
+            return self.watches(unused);
+        }
+        let is_listed = |column: &&Name| on_trail.iter().any(|entry| entry.lists(&self.table, column));
+        let shown = self.steering.iter().filter(is_listed).chain(&self.shown).cloned().collect();
+        Self { shown, ..self.clone() }.watches(&[unused, on_trail].concat())
     }
 }

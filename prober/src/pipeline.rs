@@ -17,7 +17,7 @@ use crate::{
         browsing::{self, Browsed},
         columns, consent, constants, family, generalize, indexes, keys, pooling, recheck, renewal, rows,
         sharing::{self, Sharing, Terms},
-        steadiness, survey, unseen, variants,
+        steadiness, survey, trails, unseen, variants,
     },
 };
 
@@ -89,17 +89,25 @@ pub async fn run(harness: &mut Harness<'_>, pages: Pages, options: &Probing) -> 
     let prunable = select(|subject| subject.is_prunable());
     let (prunable, _) = probe::steady_and_restless(harness, &prunable, probe::Pages::all_of).await?;
     let columns = columns::run(harness, &scopes, &[&narrowable[..], &prunable].concat(), &constants).await?;
-    harness.progress.begin("Probing keys", 0.9);
+    harness.progress.begin("Probing keys", 0.88);
     let keys = keys::run(harness, &scopes, &narrowable, &prunable, &examples).await?;
-    harness.progress.begin("Confirming row filters", 0.93);
+    harness.progress.begin("Confirming row filters", 0.91);
     let insertions = rows::insertions(harness, &scopes, &narrowable).await?;
     let narrowed = Findings::merge([columns, keys, insertions]);
     let deletions = rows::deletions(harness, &scopes, &narrowable, &narrowed).await?;
+    let narrowed = Findings::merge([narrowed, deletions]);
+    harness.progress.begin("Probing single fetches", 0.96);
+    // A trail is of one request's statements, and the tap can follow it only on one connection.
+    let holds_connection = |Profile { subject, .. }: &&Profile| {
+        footprints.contains_key(&subject.route) || subject.samples.iter().all(|sample| sample.connects_itself())
+    };
+    let holding = Vec::from_iter(narrowable.iter().copied().filter(holds_connection));
+    let trails = trails::run(harness, &scopes, &holding, &constants, &narrowed).await?;
 
     // Add what reaches a page without a read in the log.
     let untraced = select(|subject| subject.untraced && !subject.is_members());
     let personal = select(|subject| subject.personal);
-    let mut findings = vec![narrowed, deletions, indexes::run(&subjects, layout)];
+    let mut findings = vec![narrowed, trails, indexes::run(&subjects, layout)];
     for (stage, profiles) in [("Probing what the log did not show", untraced), ("Probing the login", personal)] {
         if !profiles.is_empty() {
             harness.progress.begin(stage, 0.98);

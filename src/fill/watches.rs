@@ -1,9 +1,6 @@
 //! What a mapped page is to watch: the reads that the tap saw, or else its route's dependencies.
 
-use std::{
-    borrow::Cow,
-    sync::{Arc, atomic::Ordering::SeqCst},
-};
+use std::{borrow::Cow, sync::Arc};
 
 use http::{HeaderMap, StatusCode};
 use mapping::{Dependency, Mapping, Name, Route, Via, Watch};
@@ -15,7 +12,7 @@ use crate::{
     origin::{Company, Origin},
     site::{Matched, Sign, Site},
     store::{Cause, Checks, Selector, Store, watch_size},
-    tap::{Mapped, Recording, Render, Tap},
+    tap::{Lack, Mapped, Recording, Render, Tap},
 };
 
 /// The sources of watches, besides the mapping.
@@ -85,7 +82,7 @@ impl Watcher {
             (recording, &self.tap, self.freshness.invalidator())
         {
             let mapped = Mapped { mapping, route: &route, personal, parameters: &parameters };
-            let holds_connection = !site.changes_connections.load(SeqCst);
+            let holds_connection = !site.strays.lock().are_shown();
             let render =
                 Render { alone: company.is_alone(), ok: status == StatusCode::OK, is_doubted, holds_connection };
             let found = tap.dependencies(recording, invalidator, &mapped, render).await;
@@ -93,11 +90,13 @@ impl Watcher {
                 let dropped = self.store.purge(Selector::All, &Cause::Audit);
                 tracing::warn!(dropped, "an application server bypasses the tap, so no stored page can be trusted");
             }
-            if found.has_strayed && !site.changes_connections.swap(true, SeqCst) {
+            if let Some(Lack { unmade, elsewhere }) = found.lack
+                && site.strays.lock().note(id, mapped.hash(), &unmade, elsewhere)
+            {
                 let dropped = self.store.purge(Selector::All, &Cause::Audit);
                 tracing::warn!(
                     dropped,
-                    "a request changed connections, so each fill is now given all of the pool's statements"
+                    "requests change connections, so each fill is now given all of the pool's statements"
                 );
             }
             tap.count_watch_bytes(found.checks.size() + found.watches.iter().map(watch_size).sum::<usize>());
@@ -130,6 +129,17 @@ fn on_every_table(route: &Route, mapping: &Mapping) -> Route {
     let whole = |table: &Name| Dependency { watch: Watch::table(table.clone()), via: Via::Query };
     let unqueried = route.depends.iter().filter(|dependency| dependency.via != Via::Query).cloned();
     let depends = unqueried.chain(mapping.tables.keys().map(whole)).collect();
-    let (unused, reads, session_unused, session_reads, conditional, footprint, lookup) = Default::default();
-    Route { depends, unused, reads, session_unused, session_reads, conditional, footprint, lookup, ..route.clone() }
+    let (unused, unused_on, reads, session_unused, session_reads, conditional, footprint, lookup) = Default::default();
+    Route {
+        depends,
+        unused,
+        unused_on,
+        reads,
+        session_unused,
+        session_reads,
+        conditional,
+        footprint,
+        lookup,
+        ..route.clone()
+    }
 }

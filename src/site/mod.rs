@@ -7,13 +7,11 @@ mod lineage;
 mod names;
 mod rules;
 mod schema;
+mod strays;
 mod trials;
 mod vocabulary;
 
-use std::{
-    sync::atomic::{AtomicBool, Ordering::Relaxed},
-    time::Duration,
-};
+use std::{sync::atomic::Ordering::Relaxed, time::Duration};
 
 use anyhow::{Context, bail};
 use http::{HeaderMap, HeaderName, header};
@@ -35,6 +33,7 @@ use self::{
     hosts::{Hosts, SavedHosts},
     lessons::SavedLessons,
     lineage::Lineage,
+    strays::Strays,
     trials::{SavedTrials, Trials},
     vocabulary::Vocabulary,
 };
@@ -75,8 +74,7 @@ pub struct Site {
     pub vocabulary: Vocabulary,
     pub hosts: Hosts,
     pub trials: Trials,
-    /// Whether a render has been seen to use two connections of a pool, which the prober never saw.
-    pub changes_connections: AtomicBool,
+    pub strays: Mutex<Strays>,
     lineage: Lineage,
     /// For each route, the lifetime that a `[[route]]` rule gives it.
     lifetimes: Vec<Option<Duration>>,
@@ -133,7 +131,7 @@ impl Site {
             vocabulary: Vocabulary::new(&mapping, &settings),
             hosts: Hosts::new(mapping.hosts.iter().chain(&settings.hosts)),
             trials: Trials::default(),
-            changes_connections: AtomicBool::new(false),
+            strays: Mutex::default(),
             lineage: Lineage::default(),
             lessons: mapping.routes.iter().map(|_| Lessons::default()).collect(),
             mapping,
@@ -159,7 +157,7 @@ impl Site {
     pub fn carry_on(&mut self, before: &Self) {
         self.recall(before.experience());
         self.lessons.iter_mut().zip(&before.lessons).for_each(|(own, theirs)| own.drift = theirs.drift.copy());
-        self.changes_connections = before.changes_connections.load(Relaxed).into();
+        self.strays = before.strays.lock().clone().into();
     }
 
     pub fn find(&self, target: &str) -> Option<Matched> {

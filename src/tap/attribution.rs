@@ -7,7 +7,7 @@ use mapping::{Footprint, sql::Analyzer};
 
 use super::{
     event::{ConnectionId, Event, Kind, Observed, Unreadable},
-    pool::{self, Held},
+    pool::{self, Lack},
 };
 
 /// What tells a fill's statements from those of other requests.
@@ -74,18 +74,17 @@ pub fn attribute(events: Vec<Event>, clues: &Clues) -> Attributed {
 }
 
 impl Attributed {
-    /// Leaves out what a route's footprint shows to be other requests'. False if it shows instead that requests do not
-    /// keep to their connections.
-    pub fn keep_to(&mut self, footprint: &Footprint, asks: &dyn Fn(&Observed) -> bool, analyzer: &Analyzer) -> bool {
+    /// Leaves out what a route's footprint shows to be other requests'. Nothing is, if the fill lacks a part of it.
+    pub fn keep_to(
+        &mut self,
+        footprint: &Footprint,
+        asks: &dyn Fn(&Observed) -> bool,
+        analyzer: &Analyzer,
+    ) -> Result<(), Lack> {
         let sent = Vec::from_iter(self.connections.iter().copied().zip(&self.statements));
-        match pool::held(&sent, footprint, asks, analyzer) {
-            Held::Only(own) => {
-                (self.connections, self.statements) = own.into_iter().map(|at| (sent[at].0, sent[at].1.clone())).unzip()
-            }
-            Held::Unknown => {}
-            Held::Strayed => return false,
-        }
-        true
+        let own = pool::held(&sent, footprint, asks, analyzer)?;
+        (self.connections, self.statements) = own.into_iter().map(|at| (sent[at].0, sent[at].1.clone())).unzip();
+        Ok(())
     }
 }
 

@@ -14,6 +14,7 @@ use super::{
     bypass::{BypassGuard, Evidence},
     event::Observed,
     log::Window,
+    pool::Lack,
     recording::Recorder,
     report::Fallback,
     snapshots::RecentChanges,
@@ -30,7 +31,7 @@ pub struct Render {
     pub ok: bool,
     /// Whether its route's latest fills have made other statements than the prober saw.
     pub is_doubted: bool,
-    /// Whether its route's footprint is to be believed: no fill has yet been seen to change connections.
+    /// Whether its route's footprint is to be believed: requests have not been shown to change connections.
     pub holds_connection: bool,
 }
 
@@ -47,8 +48,8 @@ pub struct Dependencies {
     pub outdated: bool,
     /// An application server bypasses the tap, so stored pages may watch the wrong rows and must all be dropped.
     pub distrust: bool,
-    /// It has changed connections, so pages that were narrowed by a footprint must all be dropped.
-    pub has_strayed: bool,
+    /// What it lacked of its route's footprint.
+    pub lack: Option<Lack>,
     /// Whether its statements were of the kinds that the prober saw, if they are surely its own.
     pub is_familiar: Option<bool>,
 }
@@ -80,7 +81,7 @@ impl Judge<'_> {
             .footprint
             .as_ref()
             .filter(|_| ok && holds_connection && !window.overflowed && !attributed.traced);
-        let has_strayed = footprint.is_some_and(|footprint| !attributed.keep_to(footprint, &asks, self.analyzer));
+        let lack = footprint.and_then(|footprint| attributed.keep_to(footprint, &asks, self.analyzer).err());
 
         let gap = window.overflowed.then_some(Fallback::Overflow).or(attributed.unreadable.map(Fallback::Unreadable));
         let are_own = !attributed.mixed
@@ -109,15 +110,7 @@ impl Judge<'_> {
                 let (watches, checks) = watched.into_iter().map(|each| (each.watch, each.check)).unzip();
                 let checks = Checks::new(checks);
                 return (
-                    Dependencies {
-                        watches,
-                        checks,
-                        narrowed: true,
-                        outdated: false,
-                        distrust,
-                        has_strayed,
-                        is_familiar,
-                    },
+                    Dependencies { watches, checks, narrowed: true, outdated: false, distrust, lack, is_familiar },
                     None,
                 );
             }
@@ -126,7 +119,7 @@ impl Judge<'_> {
         let (fallback, snapshot) = (self.by_mapping(), self.oldest_snapshot(&attributed));
         let watched = fallback.watches.iter().map(|watch| Watched { watch: watch.clone(), check: None, snapshot });
         let outdated = snapshot.is_some() && self.is_outdated(recorder, &Vec::from_iter(watched));
-        (Dependencies { outdated, distrust, has_strayed, ..fallback }, Some(why))
+        (Dependencies { outdated, distrust, lack, ..fallback }, Some(why))
     }
 
     fn by_mapping(&self) -> Dependencies {

@@ -63,6 +63,7 @@ pub(crate) use self::{
     control::ControlSocket,
     error::Error,
     judge::Render,
+    pool::Lack,
     relay::{ClientTls, Relay},
     separate::SeparateTap,
     snapshots::RecentChanges,

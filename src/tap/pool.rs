@@ -1,21 +1,23 @@
 //! Attribution on pooled connections, where the prober has seen each request keep to one.
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use foldhash::HashMap;
 use mapping::{Footprint, sql::Analyzer};
 
 use super::event::{ConnectionId, Observed};
 
-/// What a fill's statements show of the connection that it held.
-pub enum Held {
-    /// It made only the statements at these places.
-    Only(Vec<usize>),
-    Unknown,
-    /// A read that its route always makes came by another connection alone, so requests may not keep to theirs.
-    Strayed,
+/// The kinds of read in its route's footprint that a fill's connection did not make.
+#[derive(Default)]
+pub struct Lack {
+    /// Those that no connection made.
+    pub unmade: BTreeSet<u32>,
+    /// Those that another made, which may have been for this fill.
+    pub elsewhere: BTreeSet<u32>,
 }
 
+/// The places of the statements that a fill made, if its footprint tells.
+///
 /// The fill's connection is one of those that asked for the row that its URL names. On each, the fill began no earlier
 /// than with the last opener before that. `sent` are the statements in their order.
 pub fn held(
@@ -23,7 +25,7 @@ pub fn held(
     footprint: &Footprint,
     asks: impl Fn(&Observed) -> bool,
     analyzer: &Analyzer,
-) -> Held {
+) -> Result<Vec<usize>, Lack> {
     let (mut openers, mut starts) = (HashMap::default(), HashMap::default());
     for (at, (connection, observed)) in sent.iter().enumerate() {
         if footprint.opener.is_some_and(|opener| opener == Footprint::outline(&observed.statement.query.sql)) {
@@ -44,12 +46,12 @@ pub fn held(
         Vec::from_iter((0..sent.len()).filter(|at| is_kept(*at, &sent[*at].0)))
     };
     if starts.is_empty() {
-        return Held::Unknown;
+        return Err(Lack::default());
     }
     let own = those(&|at, connection| starts.get(connection).is_some_and(|start| at >= *start));
     if lacking(&own).is_empty() {
-        return Held::Only(own);
+        return Ok(own);
     }
-    let on_its_connections = lacking(&those(&|_, connection| starts.contains_key(connection)));
-    if on_its_connections == lacking(&those(&|_, _| true)) { Held::Unknown } else { Held::Strayed }
+    let unmade = lacking(&those(&|_, _| true));
+    Err(Lack { elsewhere: &lacking(&those(&|_, connection| starts.contains_key(connection))) - &unmade, unmade })
 }

@@ -8,9 +8,9 @@ use std::{
     time::Duration,
 };
 
-use foldhash::HashSet;
+use foldhash::{HashMap, HashSet};
 use mapping::{
-    Mapping, Name, Operand, Parameters, Route, Via, Watch,
+    Mapping, Name, Operand, Parameters, Route, Trail, Unused, Via, Watch,
     sql::{Analysis, Analyzer, Read},
 };
 
@@ -45,7 +45,7 @@ impl Mapped<'_> {
     }
 
     /// A hash that the fills of one page share. Its key is secret, so no visitor can make two pages collide.
-    pub(super) fn hash(&self) -> u64 {
+    pub(crate) fn hash(&self) -> u64 {
         static KEY: LazyLock<RandomState> = LazyLock::new(RandomState::new);
         KEY.hash_one((self.route.route.as_str(), self.parameters, self.personal))
     }
@@ -87,16 +87,21 @@ impl Mapped<'_> {
             attributed.mixed && prunes && is_known && !mapped.iter().any(|(watch, _)| watch.table == read.table)
         };
         let (mut watches, mut tables, mut seen) = (Vec::new(), BTreeSet::new(), HashSet::default());
-        for observed in &attributed.statements {
+        let mut on_trails =
+            if prunes && !self.personal { self.unused_on_trails(analyzer, attributed) } else { HashMap::default() };
+        for (at, observed) in attributed.statements.iter().enumerate() {
+            let on_trail = on_trails.remove(&at).unwrap_or_default();
             let (Statement { query, result, found_rows }, snapshot) = (&*observed.statement, observed.snapshot);
-            if !seen.insert((query, result.get().map(|outcome| outcome.digest), found_rows.get(), snapshot)) {
+            if on_trail.is_empty()
+                && !seen.insert((query, result.get().map(|outcome| outcome.digest), found_rows.get(), snapshot))
+            {
                 continue;
             }
             let analysis = observed.analysis(analyzer);
             analysis.opaque.map_or(Ok(()), |why| Err(Fallback::Opaque(why)))?;
             let check = can_check(&observed.statement, &analysis).then(|| observed.statement.clone());
             let own = analysis.reads.iter().filter(|read| !is_anothers(read));
-            let pruned: BTreeSet<_> = own.flat_map(|read| read.watches(&unused)).collect();
+            let pruned: BTreeSet<_> = own.flat_map(|read| read.watches_on_trail(&unused, &on_trail)).collect();
             watches.extend(pruned.into_iter().map(|watch| Watched { watch, check: check.clone(), snapshot }));
             tables.extend(analysis.reads.iter().map(|read| read.table.clone()));
         }
@@ -117,6 +122,22 @@ impl Mapped<'_> {
             .filter(|(watch, via)| *via != Via::Query || (!tables.contains(&watch.table) && may_be_cached(watch)));
         watches.extend(unseen.map(|(watch, _)| Watched { watch, check: None, snapshot: None }));
         Ok(watches)
+    }
+
+    /// By their places, what the statements leave unused where they stand among those of their connections.
+    fn unused_on_trails(&self, analyzer: &Analyzer, attributed: &Attributed) -> HashMap<usize, Vec<Unused>> {
+        let mut by_connection = HashMap::<_, Vec<_>>::default();
+        for (at, connection) in attributed.connections.iter().enumerate().filter(|_| !self.route.unused_on.is_empty()) {
+            by_connection.entry(connection).or_default().push(at);
+        }
+        let along = |places: Vec<usize>| {
+            let (mut trail, own) = (Trail::default(), places.iter().map(|at| &attributed.statements[*at]));
+            let analysed = Vec::from_iter(own.map(|each| (&each.statement.query.sql, each.analysis(analyzer))));
+            let steps =
+                analysed.iter().map(|(sql, analysis)| (trail.follow(sql, &analysis.reads), &analysis.reads[..]));
+            places.into_iter().zip(Trail::unused_along(&Vec::from_iter(steps), &self.route.unused_on))
+        };
+        by_connection.into_values().flat_map(along).collect()
     }
 }
 

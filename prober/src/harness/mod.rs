@@ -2,6 +2,7 @@
 //! Nothing here keeps what a stage has found.
 
 pub mod group_test;
+pub mod kinds;
 pub mod memory;
 pub mod mutation;
 pub mod probe;

@@ -2,10 +2,11 @@
 
 use std::{
     collections::{BTreeSet, HashMap},
-    sync::Arc,
+    sync::{Arc, LazyLock},
 };
 
-use mapping::{Footprint, Name, Parameters, sql::Read};
+use mapping::{Footprint, Name, Parameters, Trail, sql::Read};
+use regex::Regex;
 
 use super::{Harness, tracer::Tracer};
 use crate::{
@@ -13,7 +14,7 @@ use crate::{
     model::{
         ids::IdOrigins,
         masking::Masking,
-        sample::{Audience, Cells, Sample, Seen, Trace},
+        sample::{Audience, Cells, Sample, Seen, Step, Trace},
         values::{Criterion, criteria, skeleton},
     },
     staging::{
@@ -108,6 +109,7 @@ impl<'s, 'a> Sampler<'s, 'a> {
             writes: &(&written(cold) & &written(warm)) - &session_tables,
             picks_rows: picked.iter().any(|read| !BTreeSet::from_iter(criteria(read)).is_subset(&values(&only_cold))),
             session_tables,
+            steps: self.steps(warm),
             ..Trace::default()
         };
         for statement in &warm.statements {
@@ -125,6 +127,28 @@ impl<'s, 'a> Sampler<'s, 'a> {
         }
         trace.foreign_ids = origins.finish();
         Ok(trace)
+    }
+
+    fn steps(&self, logged: &Logged) -> Vec<Step> {
+        static LAST_ORDER: LazyLock<Regex> = LazyLock::new(|| {
+            Regex::new(r"(?i)\sORDER\s+BY\s+[\w.`]+(?:\s+ASC|\s+DESC)?(?:\s*,\s*[\w.`]+(?:\s+ASC|\s+DESC)?)*\s*$")
+                .expect("a fixed expression")
+        });
+        let steering = |reads: &[Read]| -> BTreeSet<(Name, Name)> {
+            reads
+                .iter()
+                .flat_map(|read| read.steering.iter().map(|column| (read.table.clone(), column.clone())))
+                .collect()
+        };
+        let mut trail = Trail::default();
+        let step = |statement @ Statement { schema, text }: &Statement| {
+            let reads = self.tracer.analyze(statement).reads;
+            let unordered = Statement { schema: schema.clone(), text: LAST_ORDER.replace(text, "").into() };
+            let unordered = Some(self.tracer.analyze(&unordered).reads).filter(|others| others.len() == reads.len());
+            let orders = unordered.map(|others| &steering(&reads) - &steering(&others)).unwrap_or_default();
+            Step { trail: trail.follow(text.as_bytes(), &reads), reads, orders }
+        };
+        logged.in_order.iter().map(step).collect()
     }
 
     /// Adds a statement's reads to a trace. A plain SELECT is run once, to see what it gives.

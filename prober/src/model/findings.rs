@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use mapping::{Dependency, Evidence, Filter, Name, Unused, Via, Watch};
+use mapping::{Dependency, Evidence, Filter, Name, Unused, UnusedOn, Via, Watch};
 
 use super::{
     profile::{Profile, RouteRead},
@@ -35,6 +35,8 @@ pub struct Finding {
     pub untested: Fields,
     /// What its queries fetch, and no mutation of which moved a page.
     pub unused: Vec<Unused>,
+    /// The same, of single fetches.
+    pub unused_on: UnusedOn,
     /// Tables in which a new row moved no page unless a query's filter let it in.
     pub existing: BTreeSet<Name>,
     /// Tables whose row filters were not confirmed.
@@ -50,6 +52,7 @@ static NOTHING: Finding = Finding {
     unseen: Fields::new(),
     untested: Fields::new(),
     unused: Vec::new(),
+    unused_on: UnusedOn::new(),
     existing: BTreeSet::new(),
     unfiltered: BTreeSet::new(),
     kept: Vec::new(),
@@ -73,7 +76,9 @@ impl Findings {
             all.memos.extend(memos);
             all.login_needs.extend(login_needs);
             all.refused.extend(refused);
-            for (id, Finding { moved, unseen, untested, unused, existing, unfiltered, kept, is_indexed }) in subjects {
+            for (id, Finding { moved, unseen, untested, unused, unused_on, existing, unfiltered, kept, is_indexed }) in
+                subjects
+            {
                 let known = all.subjects.entry(id).or_default();
                 for (known, fields) in
                     [(&mut known.moved, moved), (&mut known.unseen, unseen), (&mut known.untested, untested)]
@@ -81,6 +86,7 @@ impl Findings {
                     fields.into_iter().for_each(|(table, columns)| known.entry(table).or_default().extend(columns));
                 }
                 known.unused.extend(unused);
+                known.unused_on.extend(unused_on);
                 known.existing.extend(existing);
                 known.unfiltered.extend(unfiltered);
                 known.kept.extend(kept);
@@ -92,6 +98,10 @@ impl Findings {
 }
 
 impl Finding {
+    pub fn has_moved(&self, table: &Name, column: &Name) -> bool {
+        self.moved.get(table).is_some_and(|columns| columns.contains(column))
+    }
+
     /// What is unused, but for tables whose row filters were not confirmed: the probes relied on those.
     pub fn confirmed_unused(&self) -> Vec<Unused> {
         self.unused.iter().filter(|unused| !self.unfiltered.contains(&unused.table)).cloned().collect()

@@ -47,6 +47,8 @@ pub struct Sample {
 #[derive(Default)]
 pub struct Trace {
     pub reads: BTreeMap<Read, Seen>,
+    /// The second render's statements in their order.
+    pub steps: Vec<Step>,
     /// For each read, the other tables of which its statement hands over columns.
     pub joins: BTreeMap<Read, BTreeSet<Name>>,
     /// Whether a statement could not be followed or was lost, so that the page may read anything.
@@ -69,6 +71,15 @@ pub struct Trace {
     pub session_tables: BTreeSet<Name>,
     /// Whether two renders asked for different rows, or left the choice to `RAND()`.
     pub picks_rows: bool,
+}
+
+/// One statement of a render.
+pub struct Step {
+    /// Its [trail](mapping::Trail), if it is a fetch.
+    pub trail: Option<u32>,
+    pub reads: Vec<Read>,
+    /// The columns that only put its rows in order, and so have no say in which rows it gives.
+    pub orders: BTreeSet<(Name, Name)>,
 }
 
 /// Ids that came to a page from outside the database.
@@ -114,6 +125,11 @@ impl Sample {
     /// Whether it is a page that staging has, as opposed to a redirect, an error or a made-up URL.
     pub fn is_real(&self) -> bool {
         self.page.status == 200 && !self.made_up
+    }
+
+    /// Whether each of its renders made its queries on a connection of its own.
+    pub fn connects_itself(&self) -> bool {
+        self.trace.as_ref().is_some_and(|trace| trace.own_connection)
     }
 
     pub fn is_strangers(&self) -> bool {

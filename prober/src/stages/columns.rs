@@ -2,13 +2,14 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use mapping::{Filter, Name, Operand, Unused};
+use mapping::{Filter, Name, Unused};
 
 use crate::{
     error::Result,
     harness::{
         Harness,
         group_test::{self, Candidate, Trial},
+        kinds,
         mutation::Scope,
         probe::Pages,
         scope::Scopes,
@@ -17,17 +18,10 @@ use crate::{
         findings::Findings,
         key_value::KeyValueTable,
         profile::{Profile, RouteRead},
-        subject::Subject,
         values::Constants,
     },
-    staging::{
-        layout::Table,
-        sql::{ALL_ROWS, condition, literal, quoted},
-    },
+    staging::sql::{ALL_ROWS, condition, literal, quoted},
 };
-
-/// A column that queries compare with constants tells kinds of row apart if it has at most this many values.
-const MOST_KINDS: usize = 16;
 
 /// Finds the columns that move each subject's pages, and those that are unused.
 pub async fn run(
@@ -53,7 +47,7 @@ pub async fn run(
         .extend(verdicts.iter().flat_map(|verdict| &verdict.refused).flat_map(|at| candidates[*at].field()));
     for scope in plain {
         let table = scope.table;
-        let kinds = kind_columns(harness, table, constants).await?;
+        let kinds = kinds::columns(harness, table, constants).await?;
         let names = |places: &BTreeSet<usize>| -> BTreeSet<Name> {
             let own = places.iter().map(|at| &candidates[*at]).filter(|candidate| candidate.table == table.name);
             own.map(|candidate| candidate.name.clone()).collect()
@@ -63,7 +57,8 @@ pub async fn run(
             if inert.is_empty() && moved.is_empty() {
                 continue;
             }
-            let unmet = unmet_kinds(harness, profile.subject, table, &kinds).await?;
+            let fetched = condition(&profile.subject.fetched(&table.name).unwrap_or_default());
+            let unmet = kinds::unmet(harness, table, &kinds, &fetched).await?;
             let pinned = pinned_columns(harness, profile, scope, &moved).await?;
             let is_used = |table: &Name| verdict.moved.iter().any(|at| candidates[*at].table == *table);
             let everywhere = inert.iter().map(|column| (column, None));
@@ -83,37 +78,6 @@ pub async fn run(
         }
     }
     Ok(findings)
-}
-
-/// The columns that tell a table's kinds of row apart, such as posts from attachments.
-async fn kind_columns(harness: &mut Harness<'_>, table: &Table, constants: &Constants) -> Result<Vec<Name>> {
-    let mut kinds = Vec::new();
-    for column in table.columns.iter().filter(|column| !column.unique) {
-        if constants.iter().any(|constant| constant.table == table.name && constant.column == column.name) {
-            let some = format!("SELECT {} FROM {} LIMIT 2000", column.sql, table.path);
-            let values = harness.db().column(&format!("SELECT DISTINCT * FROM ({some}) AS known")).await?;
-            kinds.extend((values.len() <= MOST_KINDS).then(|| column.name.clone()));
-        }
-    }
-    Ok(kinds)
-}
-
-/// The rows of the kinds that no probed page was handed. Nothing is known of those.
-async fn unmet_kinds(
-    harness: &mut Harness<'_>,
-    subject: &Subject<'_>,
-    table: &Table,
-    kinds: &[Name],
-) -> Result<Vec<Filter>> {
-    let (fetched, mut unmet) = (condition(&subject.fetched(&table.name).unwrap_or_default()), Vec::new());
-    for column in kinds.iter().filter_map(|kind| table.column(kind)) {
-        let (c, name) = (&column.sql, || column.name.clone());
-        let met = format!("SELECT DISTINCT {c} FROM {} WHERE {fetched} AND {c} IS NOT NULL ORDER BY 1", table.path);
-        let values = Vec::from_iter(harness.db().column(&met).await?.iter().map(|value| Operand::text(value)));
-        unmet.push(if values.is_empty() { Filter::Any } else { Filter::In { column: name(), values, negated: true } });
-        unmet.extend(column.nullable.then(|| Filter::Null { column: name(), negated: false }));
-    }
-    Ok(unmet)
 }
 
 /// Those of the moved columns that count only in the rows that the URL names, each with those rows: a post's text, but

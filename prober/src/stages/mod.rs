@@ -17,5 +17,6 @@ pub mod rows;
 pub mod sharing;
 pub mod steadiness;
 pub mod survey;
+pub mod trails;
 pub mod unseen;
 pub mod variants;

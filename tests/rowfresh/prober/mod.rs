@@ -18,6 +18,7 @@ mod servers;
 mod shop;
 mod stall;
 mod strangers;
+mod trails;
 mod variants;
 
 use std::{

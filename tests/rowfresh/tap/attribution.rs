@@ -161,6 +161,28 @@ fn kind(shown: &[&str]) -> u32 {
 }
 
 #[tokio::test]
+async fn a_fetch_is_pruned_only_at_the_end_of_its_trail_and_if_no_later_one_uses_the_column() {
+    let mut site = Site::start("tap_trail", NO_CHECKS, &[]).await;
+    let (list, fetch) = ("SELECT name FROM shop", |id| format!("SELECT price, name FROM item WHERE id IN ({id})"));
+    let (mut trail, read) = (mapping::Trail::default(), |rows: &str| {
+        let (shown, steering) = Default::default();
+        [mapping::sql::Read { table: "item".into(), shown, steering, rows: rows.parse().unwrap_or_default() }]
+    });
+    assert_eq!(trail.follow(list.as_bytes(), &read("")), None);
+    let trail = trail.follow(fetch("8, 9").as_bytes(), &read("id IN (8, 9)")).unwrap();
+    let unused = serde_json::from_value(json!([{"table": "item", "columns": ["name"]}])).unwrap();
+    remap(&mut site, |file| file.routes[0].unused_on = [(trail, unused)].into()).await;
+
+    let page = format!("{}|{list}|{}", fetch("1"), fetch("2"));
+    assert!(site.survives(&page, &rename(2)).await);
+    assert!(!site.survives(&page, &rename(1)).await);
+    assert!(!site.survives(&page, "UPDATE item SET price = 0 WHERE id = 2").await);
+    for other in [format!("{page}|{}", fetch("3")), page.replace("FROM shop", "FROM shop LIMIT 1")] {
+        assert!(!site.survives(&other, &rename(2)).await, "{other}");
+    }
+}
+
+#[tokio::test]
 async fn a_table_that_only_some_pages_read_is_watched_only_by_those() {
     let mut site = Site::start("tap_conditional", NO_CHECKS, &[json!({"table": "shop"})]).await;
     remap(&mut site, |file| file.routes[0].conditional = ["shop".into()].into()).await;
@@ -182,7 +204,7 @@ async fn a_page_that_was_not_probed_watches_the_unread_tables_that_some_route_de
 }
 
 #[tokio::test]
-async fn on_a_pool_a_fill_keeps_to_its_footprint_until_one_is_seen_to_change_connections() {
+async fn on_a_pool_a_fill_keeps_to_its_footprint_until_three_are_seen_to_change_connections() {
     let mut site = Site::start("tap_pool", NO_CHECKS, &[]).await;
     let footprint = mapping::Footprint {
         opener: Some(mapping::Footprint::outline(b"SELECT 'alive'")),
@@ -201,7 +223,11 @@ async fn on_a_pool_a_fill_keeps_to_its_footprint_until_one_is_seen_to_change_con
     assert!(!site.survives(&page(1), "UPDATE item SET price = 0 WHERE id = 4").await);
 
     site.store(&page(1)).await;
-    site.during_fill(&format!("SELECT 'alive'|{} for item 5", name(5)), beside(price(6))).await;
+    for id in 10..13 {
+        assert_eq!(site.get(&page(1)).await.1, "shared");
+        let straying = format!("SELECT 'alive'|{} for item {id}", name(id));
+        site.during_fill(&straying, beside(price(6))).await;
+    }
     assert_ne!(site.get(&page(1)).await.1, "shared");
     site.during_fill(&page(7), beside(name(2))).await;
     assert!(!site.survives(&page(7), &rename(2)).await);

@@ -64,14 +64,13 @@ pub fn run(mut routes: Vec<Route>, results: Results) -> Result<Mapping> {
             }
         }
     }
-    let connects_itself = |sample: &Sample| sample.trace.as_ref().is_some_and(|trace| trace.own_connection);
     Ok(Mapping {
         session_cookies: visitors.session_cookies(),
         hosts: hosts.to_vec(),
         requests_varied: true,
         idle_cookies: visitors.idle_cookies(&routes),
         strangers: visitors.strangers(profiles.iter().map(|profile| profile.subject)),
-        connection_per_request: survey.values().flatten().all(connects_itself),
+        connection_per_request: survey.values().flatten().all(Sample::connects_itself),
         tables: layout.fields(),
         renewed: findings.renewed.clone(),
         memos: findings.memos.clone(),
@@ -111,7 +110,8 @@ fn record(route: &mut Route, profile: &Profile, finding: &Finding, occasional: &
         let sessions = BTreeSet::from_iter(traces.flat_map(|trace| &trace.session_tables));
         let unread = sessions.into_iter().filter(|table| profile.reads_of(table).next().is_none());
         route.unused.extend(unread.map(|table| Unused { table: table.clone(), columns: None, except: None }));
-        if !route.unused.is_empty() {
+        route.unused_on = finding.unused_on.clone();
+        if !route.unused.is_empty() || !route.unused_on.is_empty() {
             route.reads = kinds.collect();
         }
         if profile.subject.is_narrowable() {
