@@ -85,7 +85,7 @@ impl Nonces {
             self.values.iter().map(|old| rand::rng().sample_iter(Alphanumeric).take(old.len()).collect()).collect();
         for line in headers.values_mut() {
             for (old, new) in self.values.iter().zip(&new) {
-                if memmem::find(line.as_bytes(), old).is_some() {
+                if line.len() >= old.len() && memmem::find(line.as_bytes(), old).is_some() {
                     *line = HeaderValue::from_bytes(&replaced(line.as_bytes(), old, new))
                         .expect("letters and digits suit a header");
                 }
