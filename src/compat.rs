@@ -66,7 +66,7 @@ impl Tap {
         let relay = Relay::passthrough(database.ip_or_hostname().trim_matches(['[', ']']), database.tcp_port());
         let tap = Self::in_process(Arc::default(), database, settings);
         tasks.spawn(tap.clone().relay(relay, listener, std::future::pending::<()>()));
-        tasks.spawn(checker::run(tap.clone(), store.clone()));
+        tasks.spawn(checker::run(tap.clone(), store.clone(), false));
         Ok(tap)
     }
 }

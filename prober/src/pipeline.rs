@@ -99,7 +99,8 @@ pub async fn run(harness: &mut Harness<'_>, pages: Pages, options: &Probing) -> 
     harness.progress.begin("Probing single fetches", 0.96);
     // A trail is of one request's statements, and the tap can follow it only on one connection.
     let holds_connection = |Profile { subject, .. }: &&Profile| {
-        footprints.contains_key(&subject.route) || subject.samples.iter().all(|sample| sample.connects_itself())
+        footprints.get(&subject.route).is_some_and(|footprint| footprint.opener.is_some())
+            || subject.samples.iter().all(|sample| sample.connects_itself())
     };
     let holding = Vec::from_iter(narrowable.iter().copied().filter(holds_connection));
     let trails = trails::run(harness, &scopes, &holding, &constants, &narrowed).await?;

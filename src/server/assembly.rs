@@ -114,7 +114,7 @@ impl Assembly {
         let tap =
             tap(config, ports, connection.clone(), recent.unwrap_or_default(), takes_over, &relay, background).await?;
         if let Some(tap) = &tap {
-            background.spawn(checker::run(tap.clone(), store.clone()));
+            background.spawn(checker::run(tap.clone(), store.clone(), front.is_some()));
         }
         // The origin is checked once the tap is up, since its health page may use the database.
         verify(&setup.load_full(), &freshness).await?;

@@ -25,6 +25,8 @@ pub struct Attributed {
     pub statements: Vec<Arc<Observed>>,
     /// The connection of each.
     pub connections: Vec<ConnectionId>,
+    /// Those whose statements are known to begin where a request does.
+    pub from_start: HashSet<ConnectionId>,
     /// Set if it may have made others, which could not be read.
     pub unreadable: Option<Unreadable>,
     /// Whether they came by more than one connection.
@@ -68,6 +70,7 @@ pub fn attribute(events: Vec<Event>, clues: &Clues) -> Attributed {
         on_new_connection: entries.iter().any(|entry| opened.contains(&entry.connection)),
         connections: entries.iter().filter(|entry| entry.seen.is_ok()).map(|entry| entry.connection).collect(),
         statements: entries.into_iter().filter_map(|entry| entry.seen.ok()).collect(),
+        from_start: if clues.connection_per_request { opened } else { HashSet::default() },
         traced,
         own,
     }
@@ -84,6 +87,7 @@ impl Attributed {
         let sent = Vec::from_iter(self.connections.iter().copied().zip(&self.statements));
         let own = pool::held(&sent, footprint, asks, analyzer)?;
         (self.connections, self.statements) = own.into_iter().map(|at| (sent[at].0, sent[at].1.clone())).unzip();
+        self.from_start.extend(self.connections.iter().filter(|_| footprint.opener.is_some()));
         Ok(())
     }
 }

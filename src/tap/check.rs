@@ -113,8 +113,8 @@ impl Checker {
         self.settings.rate > 0 && !self.settings.time.is_zero()
     }
 
-    pub fn round(&self) -> Round<'_> {
-        Round { checker: self, ends: Instant::now() + LONGEST_ROUND, answers: Mutex::default() }
+    pub fn round(&self, may_wait: bool) -> Round<'_> {
+        Round { checker: self, ends: Instant::now() + LONGEST_ROUND * may_wait.into(), answers: Mutex::default() }
     }
 
     async fn ask_within_budget(&self, question: &Question, deadline: Instant) -> Option<Answer> {

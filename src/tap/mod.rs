@@ -171,8 +171,8 @@ impl Tap {
     }
 
     /// Starts a round of checks. Call it once the changes that matched the round's pages are visible.
-    pub(crate) fn checks(&self) -> Round<'_> {
-        self.checker.round()
+    pub(crate) fn checks(&self, may_wait: bool) -> Round<'_> {
+        self.checker.round(may_wait)
     }
 
     /// The counters as of now.

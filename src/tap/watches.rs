@@ -127,7 +127,8 @@ impl Mapped<'_> {
     /// By their places, what the statements leave unused where they stand among those of their connections.
     fn unused_on_trails(&self, analyzer: &Analyzer, attributed: &Attributed) -> HashMap<usize, Vec<Unused>> {
         let mut by_connection = HashMap::<_, Vec<_>>::default();
-        for (at, connection) in attributed.connections.iter().enumerate().filter(|_| !self.route.unused_on.is_empty()) {
+        let is_followed = |connection| !self.route.unused_on.is_empty() && attributed.from_start.contains(connection);
+        for (at, connection) in attributed.connections.iter().enumerate().filter(|(_, each)| is_followed(each)) {
             by_connection.entry(connection).or_default().push(at);
         }
         let along = |places: Vec<usize>| {

@@ -109,7 +109,6 @@ impl<'s, 'a> Sampler<'s, 'a> {
             writes: &(&written(cold) & &written(warm)) - &session_tables,
             picks_rows: picked.iter().any(|read| !BTreeSet::from_iter(criteria(read)).is_subset(&values(&only_cold))),
             session_tables,
-            steps: self.steps(warm),
             ..Trace::default()
         };
         for statement in &warm.statements {
@@ -118,6 +117,7 @@ impl<'s, 'a> Sampler<'s, 'a> {
         for statement in cold.statements.difference(&warm.statements) {
             self.add_statement(&mut trace, statement, true).await?;
         }
+        trace.steps = self.steps(warm);
         // Nobody keeps a throwaway session's id, so no write to its row can matter.
         trace.reads.retain(|read, _| !(names_a_session(read) && session_reads.contains(&skeleton(read))));
         trace.picks_rows |= trace.text.contains("rand()");
@@ -134,19 +134,22 @@ impl<'s, 'a> Sampler<'s, 'a> {
             Regex::new(r"(?i)\sORDER\s+BY\s+[\w.`]+(?:\s+ASC|\s+DESC)?(?:\s*,\s*[\w.`]+(?:\s+ASC|\s+DESC)?)*\s*$")
                 .expect("a fixed expression")
         });
-        let steering = |reads: &[Read]| -> BTreeSet<(Name, Name)> {
-            reads
-                .iter()
-                .flat_map(|read| read.steering.iter().map(|column| (read.table.clone(), column.clone())))
-                .collect()
+        let fields = |reads: &[Read]| -> BTreeSet<(Name, Name)> {
+            let of = |read: &Read| {
+                Vec::from_iter(read.steering.union(&read.shown).map(|column| (read.table.clone(), column.clone())))
+            };
+            reads.iter().flat_map(of).collect()
         };
-        let mut trail = Trail::default();
+        let (mut trail, mut given) = (Trail::default(), None::<Arc<Cells>>);
         let step = |statement @ Statement { schema, text }: &Statement| {
             let reads = self.tracer.analyze(statement).reads;
             let unordered = Statement { schema: schema.clone(), text: LAST_ORDER.replace(text, "").into() };
             let unordered = Some(self.tracer.analyze(&unordered).reads).filter(|others| others.len() == reads.len());
-            let orders = unordered.map(|others| &steering(&reads) - &steering(&others)).unwrap_or_default();
-            Step { trail: trail.follow(text.as_bytes(), &reads), reads, orders }
+            let orders = unordered.map(|others| &fields(&reads) - &fields(&others)).unwrap_or_default();
+            let before = std::mem::replace(&mut given, self.results.get(statement).cloned().flatten());
+            let is_led =
+                before.is_some_and(|cells| reads.iter().flat_map(criteria).all(|asked| cells.contains(&asked.value)));
+            Step { trail: trail.follow(text.as_bytes(), &reads), reads, is_led, orders }
         };
         logged.in_order.iter().map(step).collect()
     }

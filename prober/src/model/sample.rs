@@ -78,7 +78,9 @@ pub struct Step {
     /// Its [trail](mapping::Trail), if it is a fetch.
     pub trail: Option<u32>,
     pub reads: Vec<Read>,
-    /// The columns that only put its rows in order, and so have no say in which rows it gives.
+    /// Whether the statement before it gave all the numbers that it asks for.
+    pub is_led: bool,
+    /// The columns that only put its rows in order: they choose none, and are not handed over.
     pub orders: BTreeSet<(Name, Name)>,
 }
 

@@ -44,9 +44,14 @@ pub async fn run(
     let (mut findings, mut used) = (Findings::default(), BTreeSet::new());
     for (done, profile) in profiles.iter().enumerate() {
         let (subject, mut inert) = (profile.subject, BTreeMap::<Field, Vec<String>>::new());
-        for &sample in subject.probed.iter().filter(|sample| sample.is_real()) {
+        let mut needed = BTreeSet::new();
+        for &sample in subject.probed.iter().filter(|sample| sample.page.status == 200) {
             let (mut tried, mut candidates) = (Vec::new(), Vec::new());
             for (field, rows) in doubtful(steps(sample), narrowed.of(subject)) {
+                let Some(rows) = rows else {
+                    needed.insert(field);
+                    continue;
+                };
                 let scope = scopes.get(&field.table).filter(|scope| KeyValueTable::of(scope.table).is_none());
                 if let Some(scope) = scope.filter(|_| !used.contains(&field) && scopes.reaches(subject, &field.table))
                     && let Some(column) = scope.table.column(&field.column).filter(|column| !column.primary)
@@ -65,7 +70,7 @@ pub async fn run(
                 }
             }
         }
-        inert.retain(|field, _| !used.contains(field));
+        inert.retain(|field, _| !used.contains(field) && !needed.contains(field));
         let mut excepts = BTreeMap::new();
         for (field, rows) in inert {
             let table = &harness.layout.tables[&field.table];
@@ -99,7 +104,8 @@ fn reads_of<'a>(steps: &'a [Step], table: &'a Name) -> impl Iterator<Item = (&'a
 }
 
 /// The fields that a render's fetches may not use, each with the condition for the rows that no other statement shows.
-fn doubtful(steps: &[Step], finding: &Finding) -> Vec<(Field, String)> {
+/// One that is known to count has none.
+fn doubtful(steps: &[Step], finding: &Finding) -> Vec<(Field, Option<String>)> {
     let mut found = Vec::new();
     for (run, step) in runs(steps).flat_map(|run| run.iter().map(move |step| (run, step))) {
         let Some(trail) = step.trail else { continue };
@@ -112,11 +118,10 @@ fn doubtful(steps: &[Step], finding: &Finding) -> Vec<(Field, String)> {
                 let others = reads_of(steps, table)
                     .filter(|(step, other)| step.trail != Some(trail) && other.shown.contains(&column));
                 let others = others.map(|(_, other)| other.rows.clone()).reduce(Filter::or);
-                let is_known = finding.unused.iter().any(|unused| unused.lists(table, &column))
-                    || (others.is_none() && finding.has_moved(table, &column));
-                if !chooses_rows && !is_known {
+                let counts = chooses_rows || (others.is_none() && finding.has_moved(table, &column));
+                if !finding.unused.iter().any(|unused| unused.lists(table, &column)) {
                     let others = others.as_ref().map_or("FALSE".into(), condition);
-                    let rows = format!("({}) AND ({others}) IS NOT TRUE", condition(rows));
+                    let rows = (!counts).then(|| format!("({}) AND ({others}) IS NOT TRUE", condition(rows)));
                     found.push((Field { trail, table: table.clone(), column }, rows));
                 }
             }
@@ -125,10 +130,11 @@ fn doubtful(steps: &[Step], finding: &Finding) -> Vec<(Field, String)> {
     found
 }
 
-/// Adds the order of a fetch by a column that the next one hands over, if no part of that next one is in use.
+/// Adds the order of a fetch that only lists ids for the next one, if no part of that next one is in use.
 fn add_orders(unused: &mut BTreeMap<Field, Option<Filter>>, samples: &[&Sample], is_used: impl Fn(&Field) -> bool) {
     for [ordered, next] in samples.iter().flat_map(|sample| steps(sample).array_windows()) {
-        let Some((own, later)) = ordered.trail.zip(next.trail) else { continue };
+        let lists_ids = next.is_led && ordered.reads.iter().all(|read| read.shown.is_empty());
+        let Some((own, later)) = ordered.trail.zip(next.trail).filter(|_| lists_ids) else { continue };
         let field = |trail, table: &Name, column: &Name| Field { trail, table: table.clone(), column: column.clone() };
         let mut handed =
             next.reads.iter().flat_map(|read| read.shown.iter().map(|column| field(later, &read.table, column)));
@@ -136,8 +142,7 @@ fn add_orders(unused: &mut BTreeMap<Field, Option<Filter>>, samples: &[&Sample],
             continue;
         }
         for (table, column) in &ordered.orders {
-            let is_shown = ordered.reads.iter().any(|read| read.table == *table && read.shown.contains(column));
-            if let Some(except) = unused.get(&field(later, table, column)).filter(|_| !is_shown).cloned() {
+            if let Some(except) = unused.get(&field(later, table, column)).cloned() {
                 unused.insert(field(own, table, column), except);
             }
         }

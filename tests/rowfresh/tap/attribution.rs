@@ -162,7 +162,7 @@ fn kind(shown: &[&str]) -> u32 {
 
 #[tokio::test]
 async fn a_fetch_is_pruned_only_at_the_end_of_its_trail_and_if_no_later_one_uses_the_column() {
-    let mut site = Site::start("tap_trail", NO_CHECKS, &[]).await;
+    let mut site = Site::start_on(&crate::rig::DATABASE, "tap_trail", NO_CHECKS, &[], true).await;
     let (list, fetch) = ("SELECT name FROM shop", |id| format!("SELECT price, name FROM item WHERE id IN ({id})"));
     let (mut trail, read) = (mapping::Trail::default(), |rows: &str| {
         let (shown, steering) = Default::default();
