@@ -90,9 +90,7 @@ fn claim(name: &HeaderName) -> Option<&'static Claim> {
 
 /// Takes out the claims that this peer may not make. Gives the visitor's address, and the claims for the key.
 pub fn believe(headers: &mut HeaderMap, peer: Peer, proxies: &Networks) -> (IpAddr, Vec<(HeaderName, HeaderValue)>) {
-    if !peer.secure && !headers.keys().any(is_claim) {
-        return (peer.address, Vec::new());
-    } else if !proxies.contains(peer.address) {
+    if !proxies.contains(peer.address) {
         let forged = headers.keys().filter(|name| claim(name).is_some_and(|claim| *claim != Claim::Method));
         for name in forged.cloned().collect::<Vec<_>>() {
             headers.remove(name);

@@ -74,8 +74,12 @@ pub fn classify(request: http::Request<Incoming>, peer: Peer, setup: &Setup) -> 
         headers.insert(header::HOST, host);
     }
     let proxies = &setup.requests.trusted_proxies;
-    let untrusted_relay = !is_everyday && headers.keys().any(forwarded::is_claim) && !proxies.contains(peer.address);
-    let (client, forwarding) = forwarded::believe(headers, peer, proxies);
+    let has_claim = !is_everyday && headers.keys().any(forwarded::is_claim);
+    let untrusted_relay = has_claim && !proxies.contains(peer.address);
+    let (client, forwarding) = match has_claim || peer.secure {
+        true => forwarded::believe(headers, peer, proxies),
+        false => (peer.address, Vec::new()),
+    };
     let target = setup.site.key_target(head.uri.path_and_query().map_or("/", |target| target.as_str()));
     Request {
         key: Key { host: headers.get(header::HOST).cloned(), target, forwarding, cookies: None },
