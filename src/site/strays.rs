@@ -18,26 +18,24 @@ pub struct Strays {
     optional: HashSet<(RouteId, u32)>,
     /// By a hash of the page: its route, and the kinds of read that came by other connections alone.
     suspects: HashMap<u64, (RouteId, BTreeSet<u32>)>,
-    are_shown: bool,
 }
 
 impl Strays {
     /// Whether requests have been shown to change connections.
     pub fn are_shown(&self) -> bool {
-        self.are_shown
+        self.suspects.len() >= MOST_SUSPECTS
     }
 
     /// Notes the kinds of read that a page's connection lacked: those that no connection made, and those that another
     /// did. True if that is what shows it.
     pub fn note(&mut self, route: RouteId, page: u64, unmade: &BTreeSet<u32>, elsewhere: BTreeSet<u32>) -> bool {
-        if self.are_shown {
+        if self.are_shown() {
             return false;
         }
         self.optional.extend(unmade.iter().map(|kind| (route, *kind)));
         self.suspects.entry(page).or_insert((route, BTreeSet::new())).1.extend(elsewhere);
         self.suspects.retain(|_, (route, kinds)| kinds.iter().any(|kind| !self.optional.contains(&(*route, *kind))));
-        self.are_shown = self.suspects.len() >= MOST_SUSPECTS;
-        self.are_shown
+        self.are_shown()
     }
 }
 
