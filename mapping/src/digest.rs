@@ -71,3 +71,8 @@ pub fn digest<'a>(
     hash.update(masked(body, masks));
     hash.finalize().into()
 }
+
+/// A hash of a text that is short enough to list in a mapping.
+pub(crate) fn short_hash(text: &[u8]) -> u32 {
+    u128::from_be_bytes(digest(0, [], text, &[])) as u32
+}

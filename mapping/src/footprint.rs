@@ -23,6 +23,6 @@ impl Footprint {
     pub fn outline(sql: &[u8]) -> u32 {
         let start = sql.iter().take(OUTLINE_BYTES).take_while(|byte| **byte != b'\'');
         let text = Vec::from_iter(start.filter(|byte| !byte.is_ascii_digit()).copied());
-        u128::from_be_bytes(crate::digest(0, [], &text, &[])) as u32
+        crate::digest::short_hash(&text)
     }
 }

@@ -10,7 +10,7 @@ use std::{
 
 use regex::bytes::Regex;
 
-use crate::{Filter, Name, Operand, Unused, Value, sql::Read};
+use crate::{Filter, Name, Operand, Unused, Value, digest::short_hash, sql::Read};
 
 /// What differs between two runs of one query: comments, texts, numbers and the commas of their lists.
 static VALUES: LazyLock<Regex> =
@@ -33,9 +33,8 @@ impl Trail {
     /// Takes in the next statement. Gives its trail if it is a fetch, unless it repeats one: what a loop does with its
     /// third row says nothing of other third rows.
     pub fn follow(&mut self, sql: &[u8], reads: &[Read]) -> Option<u32> {
-        let hash = |text: &[u8]| u128::from_be_bytes(crate::digest(0, [], text, &[])) as u32;
-        let joined = |one: u32, other: u32| hash([one, other].map(u32::to_be_bytes).as_flattened());
-        let shape = (!reads.is_empty()).then(|| hash(&VALUES.replace_all(sql, b"")))?;
+        let joined = |one: u32, other: u32| short_hash([one, other].map(u32::to_be_bytes).as_flattened());
+        let shape = (!reads.is_empty()).then(|| short_hash(&VALUES.replace_all(sql, b"")))?;
         if is_fetch(reads) {
             self.latest = joined(self.latest, shape);
             return self.fetches.insert(shape).then_some(self.latest);

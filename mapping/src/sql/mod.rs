@@ -74,7 +74,7 @@ impl Read {
     pub fn kind(&self) -> u32 {
         let names = [&self.shown, &self.steering].map(|columns| Vec::from_iter(columns.iter().cloned()).join(","));
         let text = format!("{} {}", self.table, names.join(" "));
-        u128::from_be_bytes(crate::digest(0, [], text.as_bytes(), &[])) as u32
+        crate::digest::short_hash(text.as_bytes())
     }
 }
 
