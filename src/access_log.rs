@@ -10,10 +10,9 @@ use std::{
 };
 
 use anyhow::anyhow;
-use http::{Response, header, request::Parts};
-use hyper::body::Body as _;
+use http::{StatusCode, header, request::Parts};
 
-use crate::{message::body::Body, reason::Reason};
+use crate::reason::Reason;
 
 /// Lines that the disk has not taken yet. Beyond this they are lost, and no visitor waits.
 const BACKLOG: usize = 16_384;
@@ -71,10 +70,10 @@ impl AccessLog {
 }
 
 impl Entry {
-    pub fn end(self, response: &Response<Body>, reason: Reason) {
+    pub fn end(self, status: StatusCode, size: Option<u64>, reason: Reason) {
         let Self { log, began, before, after } = self;
-        let size = response.body().size_hint().exact().map_or("-".into(), |size| size.to_string());
-        let (status, seconds) = (response.status().as_u16(), began.elapsed().as_secs_f64());
+        let size = size.map_or("-".into(), |size| size.to_string());
+        let (status, seconds) = (status.as_u16(), began.elapsed().as_secs_f64());
         let _ = log.0.try_send(format!("{before} {status} {size} {after} {} {seconds:.6}\n", reason.label()));
     }
 }

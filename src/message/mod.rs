@@ -9,3 +9,4 @@ pub mod forwarded;
 pub mod headers;
 pub mod nonces;
 pub mod stand_in;
+pub mod wire;

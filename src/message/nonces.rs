@@ -4,7 +4,7 @@
 use bytes::Bytes;
 use flate2::{Compress, Compression, Crc, FlushCompress};
 use http::{HeaderMap, HeaderValue};
-use memchr::memmem;
+use memchr::memmem::{self, Finder};
 use rand::{RngExt, distr::Alphanumeric};
 
 /// A shorter text could stand in a page by chance.
@@ -15,7 +15,7 @@ const GZIP_HEAD: [u8; 10] = [0x1f, 0x8b, 8, 0, 0, 0, 0, 0, 0, 255];
 /// The nonces of a stored page, and where they stand.
 #[derive(Clone, Debug)]
 pub struct Nonces {
-    values: Vec<Bytes>,
+    values: Vec<Finder<'static>>,
     /// In the order of the body.
     places: Vec<Place>,
     /// The body in gzip, less its trailer. Each nonce is in a block that is not compressed, to be overwritten there.
@@ -48,22 +48,31 @@ pub fn replaced(text: &[u8], old: &[u8], new: &[u8]) -> Vec<u8> {
     result
 }
 
+/// Letters and digits.
+fn random_nonce(length: usize) -> Vec<u8> {
+    let mut random = rand::rng();
+    (0..length).map(|_| random.sample(Alphanumeric)).collect()
+}
+
 impl Nonces {
     /// `None` if the headers name no nonce.
     pub fn find(headers: &HeaderMap, body: &[u8], compress: bool) -> Result<Option<Self>, Escaped> {
-        let values: Vec<_> = named(headers).map(Bytes::copy_from_slice).collect();
+        let values: Vec<_> = named(headers).map(|nonce| Finder::new(nonce).into_owned()).collect();
         let mut places = Vec::new();
         for (nonce, value) in values.iter().enumerate() {
             let before = places.len();
-            places.extend(memmem::find_iter(body, value).map(|in_body| Place { nonce, in_body, in_gzip: 0 }));
-            let longest_word =
-                value.split(|byte| !byte.is_ascii_alphanumeric()).max_by_key(|word| word.len()).unwrap_or_default();
+            places.extend(value.find_iter(body).map(|in_body| Place { nonce, in_body, in_gzip: 0 }));
+            let longest_word = value
+                .needle()
+                .split(|byte| !byte.is_ascii_alphanumeric())
+                .max_by_key(|word| word.len())
+                .unwrap_or_default();
             if longest_word.len() >= SHORTEST && memmem::find_iter(body, longest_word).count() > places.len() - before {
                 return Err(Escaped);
             }
         }
         places.sort_by_key(|place| place.in_body);
-        places.dedup_by(|later, earlier| later.in_body < earlier.in_body + values[earlier.nonce].len());
+        places.dedup_by(|later, earlier| later.in_body < earlier.in_body + values[earlier.nonce].needle().len());
         let mut nonces = Self { values, places, gzip: None };
         if compress && !nonces.values.is_empty() {
             nonces.compress(body);
@@ -76,18 +85,21 @@ impl Nonces {
     }
 
     pub fn size(&self) -> usize {
-        self.gzip.as_ref().map_or(0, Bytes::len) + size_of_val(&self.places[..]) + self.values.len() * LONGEST
+        self.gzip.as_ref().map_or(0, Bytes::len)
+            + size_of_val(&self.places[..])
+            + self.values.len() * (size_of::<Finder>() + LONGEST)
     }
 
     /// Puts new nonces into the headers, and gives the body with the same ones: in gzip if that is wanted and held.
     pub fn renew(&self, headers: &mut HeaderMap, body: &[u8], in_gzip: bool) -> Bytes {
-        let new: Vec<Vec<u8>> =
-            self.values.iter().map(|old| rand::rng().sample_iter(Alphanumeric).take(old.len()).collect()).collect();
+        let new = Vec::from_iter(self.values.iter().map(|old| random_nonce(old.needle().len())));
         for line in headers.values_mut() {
             for (old, new) in self.values.iter().zip(&new) {
-                if line.len() >= old.len() && memmem::find(line.as_bytes(), old).is_some() {
-                    *line = HeaderValue::from_bytes(&replaced(line.as_bytes(), old, new))
-                        .expect("letters and digits suit a header");
+                let mut places = old.find_iter(line.as_bytes()).peekable();
+                if places.peek().is_some() {
+                    let mut text = line.as_bytes().to_vec();
+                    places.for_each(|at| text[at..at + new.len()].copy_from_slice(new));
+                    *line = text.try_into().expect("letters and digits suit a header");
                 }
             }
         }
@@ -122,7 +134,7 @@ impl Nonces {
         };
         for place in &mut self.places {
             push(&mut gzip, &body[done..place.in_body], FlushCompress::Sync);
-            let nonce = &self.values[place.nonce];
+            let nonce = self.values[place.nonce].needle();
             let length = nonce.len() as u16;
             gzip.extend([&[0][..], &length.to_le_bytes(), &(!length).to_le_bytes()].concat());
             place.in_gzip = gzip.len();

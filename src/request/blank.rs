@@ -12,26 +12,29 @@ use crate::{
     message::{cookies, headers::is_asset, stand_in},
     reason::Reason,
     site::{BLANK_MARK, Site},
+    store::Page,
 };
 
 const ATTRIBUTES: &str = "Path=/; HttpOnly; SameSite=Lax";
 const YEAR: u32 = 365 * 86_400;
 
 /// Adds our cookies to an answer.
-pub fn set_cookies(site: &Site, strangers: &Strangers, request: &Request, answer: &mut Answer) {
-    let from_store = answer.page.as_ref().filter(|_| answer.reason != Reason::Shadow);
-    match from_store {
-        Some(page) if page.mapped && page.is_shared() && site.route(page.route).blank_session => {
-            token_cookies(strangers, &request.head.headers).for_each(|line| add(answer, line));
-        }
-        Some(_) => {}
-        None => mark(site, strangers, request, answer).into_iter().for_each(|line| add(answer, line.into())),
-    }
+pub fn set_cookies(site: &Site, request: &Request, answer: &mut Answer) {
+    let Some(strangers) = &site.mapping.strangers else { return };
+    let lines = match answer.page.as_ref().filter(|_| answer.reason != Reason::Shadow) {
+        Some(page) => for_page(site, request, page),
+        None => Vec::from_iter(mark(site, strangers, request, answer).and_then(|line| line.try_into().ok())),
+    };
+    lines.into_iter().for_each(|line| _ = answer.response.headers_mut().append(header::SET_COOKIE, line));
 }
 
-fn add(answer: &mut Answer, line: Vec<u8>) {
-    if let Ok(line) = HeaderValue::try_from(line) {
-        answer.response.headers_mut().append(header::SET_COOKIE, line);
+/// The `Set-Cookie` lines that a visitor gets with a stored page.
+pub fn for_page(site: &Site, request: &Request, page: &Page) -> Vec<HeaderValue> {
+    match &site.mapping.strangers {
+        Some(strangers) if page.mapped && page.is_shared() && site.route(page.route).blank_session => {
+            token_cookies(strangers, &request.head.headers).filter_map(|line| line.try_into().ok()).collect()
+        }
+        _ => Vec::new(),
     }
 }
 

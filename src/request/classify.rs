@@ -2,6 +2,7 @@
 
 use std::{hash::BuildHasher, net::IpAddr, sync::Arc, time::Instant};
 
+use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, StatusCode, Version, header, request::Parts};
 use hyper::body::{Body as _, Incoming};
 use parking_lot::Mutex;
@@ -12,7 +13,7 @@ use crate::{
     eviction::RouteId,
     fill::{Order, shared_headers},
     message::{
-        body::{Body, Paced, streamed},
+        body::{Body, Paced, streamed, whole},
         conditional::CONDITIONS,
         cookies,
         forwarded::{self, Peer},
@@ -60,8 +61,13 @@ pub struct Selected {
     pub culprit: Option<String>,
 }
 
-pub fn classify(request: http::Request<Incoming>, peer: Peer, setup: &Setup) -> Request {
-    let (mut head, body) = request.into_parts();
+/// A request's body, as its connection hands it over.
+pub enum Received {
+    Whole(Bytes),
+    Arriving(Incoming),
+}
+
+pub fn classify(mut head: Parts, body: Received, peer: Peer, setup: &Setup) -> Request {
     tracing::debug!(method = %head.method, path = head.uri.path(), "classify");
     let headers = &mut head.headers;
     let is_everyday = are_everyday(headers);
@@ -81,11 +87,17 @@ pub fn classify(request: http::Request<Incoming>, peer: Peer, setup: &Setup) -> 
         false => (peer.address, Vec::new()),
     };
     let target = setup.site.key_target(head.uri.path_and_query().map_or("/", |target| target.as_str()));
+    let body = match body {
+        Received::Whole(bytes) => (!bytes.is_empty()).then(|| whole(bytes)),
+        Received::Arriving(body) => {
+            (!body.is_end_stream()).then(|| streamed(Paced::new(body, setup.requests.client_timeout)))
+        }
+    };
     Request {
         key: Key { host: headers.get(header::HOST).cloned(), target, forwarding, cookies: None },
         cookies: Cookies::of(headers, &setup.site),
         log_entry: setup.access_log.as_ref().map(|log| log.begin(&head, client)),
-        body: (!body.is_end_stream()).then(|| Mutex::new(streamed(Paced::new(body, setup.requests.client_timeout)))),
+        body: body.map(Mutex::new),
         head,
         arrived: Instant::now(),
         peer,

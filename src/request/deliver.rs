@@ -1,4 +1,4 @@
-//! The last step of every request: its answer is labelled, counted and logged.
+//! The last step of every request but a [verbatim hit](super::hit): its answer is labelled, counted and logged.
 
 use std::{
     sync::Arc,
@@ -10,6 +10,7 @@ use http::{
     Method, Response,
     header::{self, Entry},
 };
+use hyper::body::Body as _;
 
 use super::{Answer, Handler, Request, blank, look_up::stored, respond::respond};
 use crate::{
@@ -27,9 +28,7 @@ use crate::{
 };
 
 pub fn deliver(handler: &Handler, setup: &Setup, request: &mut Request, mut answer: Answer) -> Response<Body> {
-    if let Some(strangers) = &setup.site.mapping.strangers {
-        blank::set_cookies(&setup.site, strangers, request, &mut answer);
-    }
+    blank::set_cookies(&setup.site, request, &mut answer);
     let Answer { mut response, reason, page, .. } = answer;
     tracing::debug!(status = response.status().as_u16(), reason = reason.label(), "deliver");
     let route = request.route_id().or_else(|| page.as_ref()?.mapped_route());
@@ -64,7 +63,7 @@ pub fn deliver(handler: &Handler, setup: &Setup, request: &mut Request, mut answ
         front.label(response.headers_mut(), held.as_deref());
     }
     if let Some(entry) = request.log_entry.take() {
-        entry.end(&response, reason);
+        entry.end(response.status(), response.body().size_hint().exact(), reason);
     }
     response
 }

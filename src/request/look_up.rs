@@ -4,8 +4,8 @@ use std::{sync::Arc, time::Instant};
 
 use super::{
     Answer, Handler, Request, Step, exchange,
+    hit::Hit,
     purge::purge,
-    respond::respond,
     select::{Selection, reason_for, select},
 };
 use crate::{fill::Order, reason::Reason, setup::Setup, store::Page};
@@ -25,14 +25,14 @@ pub fn look_up(handler: &Handler, setup: &Arc<Setup>, request: &mut Request) -> 
         && !request.would_lose_tracking(&page.headers)
         && (!page.mapped || request.needs_no_selection(&setup.site, page.route))
     {
-        return Step::Deliver(hit(handler, setup, request, page, now));
+        return Step::Hit(Hit::new(handler, setup, request, page, now));
     }
     let step = match bypass {
         Some(reason) => bypassing(handler, setup, request, reason),
         None => selecting(handler, setup, request),
     };
     // A hit has told the policy already.
-    if !matches!(step, Step::Deliver(_) | Step::Shadow(_)) {
+    if !matches!(step, Step::Hit(_) | Step::Deliver(_) | Step::Shadow(_)) {
         handler.observers.no_hit(&handler.store, setup, request);
     }
     step
@@ -78,7 +78,7 @@ pub fn look_up_again(handler: &Handler, setup: &Arc<Setup>, request: &Request, w
         } else if page.is_within(page.life.while_revalidating, now) && !setup.shadow && !request.is_logged_in() {
             handler.filler.fill_behind(setup, request.order(&setup.site, found));
             return match fresh(handler, setup, request, page, now) {
-                Step::Deliver(answer) => Step::Deliver(Answer { reason: Reason::Stale, ..answer }),
+                Step::Hit(hit) => Step::Hit(hit.stale()),
                 step => step,
             };
         }
@@ -143,16 +143,6 @@ fn fresh(handler: &Handler, setup: &Setup, request: &Request, page: Arc<Page>, n
     } else if setup.shadow {
         Step::Shadow(page)
     } else {
-        Step::Deliver(hit(handler, setup, request, page, now))
+        Step::Hit(Hit::new(handler, setup, request, page, now))
     }
-}
-
-fn hit(handler: &Handler, setup: &Setup, request: &Request, page: Arc<Page>, now: Instant) -> Answer {
-    tracing::debug!(shared = page.is_shared(), "look up: a hit");
-    handler.observers.hit(&handler.store, &setup.site, request, &page);
-    let (response, content) = respond(request, &page, now);
-    let mirror =
-        content.filter(|_| request.takes_mirror()).and_then(|content| handler.store.mirror(&page, content).cloned());
-    let reason = if page.is_shared() { Reason::Shared } else { Reason::Personal };
-    Answer { response, reason, page: Some(page), mirror }
 }

@@ -1,7 +1,7 @@
 //! The path of a request. Each state has a file and a function of its name:
 //!
 //! ```text
-//! classify ──► look up ──► deliver                  a hit
+//! classify ──► look up ──► hit ──► deliver          the page is stored
 //!                │ ▲
 //!                ├─┴─ wait                          another request is filling the key
 //!                ├──► fill ──► deliver              a miss
@@ -19,6 +19,7 @@ mod cookies;
 mod deliver;
 mod exchange;
 mod fill;
+mod hit;
 mod look_up;
 mod observers;
 mod pass;
@@ -37,12 +38,15 @@ use std::sync::{
 };
 
 use futures_util::future::BoxFuture;
-use http::Response;
-use hyper::body::Incoming;
-use tracing::Instrument;
+use http::{Response, request::Parts};
+use tracing::{Instrument, Span};
 
-pub use self::observers::{Observers, Sample, Sampler, Seen};
-use self::{answer::Answer, classify::Request};
+use self::{answer::Answer, classify::Request, hit::Hit};
+pub use self::{
+    classify::Received,
+    hit::Verbatim,
+    observers::{Observers, Sample, Sampler, Seen},
+};
 use crate::{
     audits::Audits,
     counters::Obstacles,
@@ -71,13 +75,15 @@ pub struct Handler {
 
 /// A response, or the promise of one.
 pub enum Handled {
-    /// A hit is answered at once, with no future to allocate. Its body may be sent from the mirror.
+    Verbatim(Verbatim),
+    /// Any other hit is answered at once too, with no future to allocate. Its body may be sent from the mirror.
     Now(Response<Body>, Option<Arc<Mirror>>),
     Later(BoxFuture<'static, Response<Body>>),
 }
 
 /// The state that a request goes to next, with what that state needs.
 enum Step {
+    Hit(Hit),
     /// The request has already waited for `waits` other fills of its key.
     Wait {
         leader: Leader,
@@ -120,26 +126,32 @@ impl Handler {
         &self.obstacles
     }
 
-    pub fn handle(self: &Arc<Self>, request: http::Request<Incoming>, peer: Peer) -> Handled {
+    pub fn handle(self: &Arc<Self>, head: Parts, body: Received, peer: Peer) -> Handled {
         static COUNT: AtomicU64 = AtomicU64::new(1);
         let span = tracing::debug_span!("request", number = COUNT.fetch_add(1, Relaxed));
         let (_entered, setup) = (span.enter(), self.setup.load());
-        let mut request = classify::classify(request, peer, &setup);
-        match look_up::look_up(self, &setup, &mut request) {
-            Step::Deliver(mut answer) => {
-                let mirror = answer.mirror.take();
-                Handled::Now(deliver::deliver(self, &setup, &mut request, answer), mirror)
+        let mut request = classify::classify(head, body, peer, &setup);
+        let mut answer = match look_up::look_up(self, &setup, &mut request) {
+            Step::Hit(hit) if hit.is_verbatim(self, &request) => {
+                return Handled::Verbatim(hit.verbatim(self, &setup, &mut request));
             }
-            step => {
-                let (handler, setup) = (self.clone(), arc_swap::Guard::into_inner(setup));
-                let response = async move {
-                    let outcome = handler.advance(&setup, &mut request, step).await;
-                    let answer = deliver::instead_of_failure(&handler, &setup, &request, outcome);
-                    deliver::deliver(&handler, &setup, &mut request, answer)
-                };
-                Handled::Later(Box::pin(response.instrument(span.clone())))
-            }
-        }
+            Step::Hit(hit) => hit.answer(self, &request),
+            Step::Deliver(answer) => answer,
+            step => return self.clone().later(arc_swap::Guard::into_inner(setup), request, step, span.clone()),
+        };
+        let mirror = answer.mirror.take();
+        Handled::Now(deliver::deliver(self, &setup, &mut request, answer), mirror)
+    }
+
+    /// Not inlined, since its large future would spread every hit's work over more of the stack.
+    #[inline(never)]
+    fn later(self: Arc<Self>, setup: Arc<Setup>, mut request: Request, step: Step, span: Span) -> Handled {
+        let response = async move {
+            let outcome = self.advance(&setup, &mut request, step).await;
+            let answer = deliver::instead_of_failure(&self, &setup, &request, outcome);
+            deliver::deliver(&self, &setup, &mut request, answer)
+        };
+        Handled::Later(Box::pin(response.instrument(span)))
     }
 
     /// Takes a request from state to state until it has an answer.
@@ -151,6 +163,7 @@ impl Handler {
     ) -> Result<Answer, origin::Error> {
         loop {
             step = match step {
+                Step::Hit(hit) => Step::Deliver(hit.answer(self, request)),
                 Step::Wait { leader, waits } => wait::wait(self, setup, request, leader, waits).await?,
                 Step::Fill { order, permit } => fill::fill(self, setup, request, *order, permit).await?,
                 Step::Late(order) => fill::late(self, setup, request, *order).await?,

@@ -2,7 +2,8 @@
 
 use std::time::Instant;
 
-use http::{HeaderValue, Method, Response, StatusCode, header};
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
 
 use super::Request;
 use crate::{
@@ -31,17 +32,10 @@ pub fn respond<'a>(
         && head.method == Method::GET
         && request.contains_key(header::RANGE)
         && page.nonces.is_none();
-    let encoded = page.encoded.iter().find(|(coding, _)| !ranged && coding.suits(request));
-    let content = encoded.map_or(&page.body, |(_, content)| content);
-    let (mut status, mut headers, mut body) = (page.status, page.headers.clone(), content.bytes.clone());
-    headers.insert(header::AGE, seconds((page.life.age + now.duration_since(page.born)).as_secs()));
-    if let Some((coding, _)) = encoded {
-        headers.insert(header::CONTENT_ENCODING, coding.header());
-        // These are not the bytes that the origin's tag names.
-        if let Some(tag) = headers.get_mut(header::ETAG).filter(|tag| !tag.as_bytes().starts_with(b"W/")) {
-            *tag = HeaderValue::from_bytes(&[b"W/", tag.as_bytes()].concat()).expect("the bytes came from a header");
-        }
-    }
+    let coding = coding_for(request, page).filter(|_| !ranged);
+    let content = page.content(coding);
+    let (mut status, mut headers, mut body) =
+        (page.status, headers_of(page, coding, page.age(now)), content.bytes.clone());
     if let Some(nonces) = &page.nonces {
         let in_gzip = nonces.has_gzip() && Coding::Gzip.suits(request);
         body = nonces.renew(&mut headers, &body, in_gzip);
@@ -69,7 +63,34 @@ pub fn respond<'a>(
         headers.insert(header::CONTENT_LENGTH, body.len().into());
         body.clear();
     }
+    (response(status, headers, body), Some(content).filter(|_| page.nonces.is_none()))
+}
+
+/// The best of the page's codings that the request takes.
+pub fn coding_for(request: &HeaderMap, page: &Page) -> Option<Coding> {
+    page.encoded.iter().map(|(coding, _)| *coding).find(|coding| coding.suits(request))
+}
+
+/// The whole page in one coding, at this age.
+pub fn as_stored(page: &Page, coding: Option<Coding>, age: u64) -> Response<Body> {
+    response(page.status, headers_of(page, coding, age), page.content(coding).bytes.clone())
+}
+
+fn headers_of(page: &Page, coding: Option<Coding>, age: u64) -> HeaderMap {
+    let mut headers = page.headers.clone();
+    headers.insert(header::AGE, seconds(age));
+    if let Some(coding) = coding {
+        headers.insert(header::CONTENT_ENCODING, coding.header());
+        // These are not the bytes that the origin's tag names.
+        if let Some(tag) = headers.get_mut(header::ETAG).filter(|tag| !tag.as_bytes().starts_with(b"W/")) {
+            *tag = HeaderValue::from_bytes(&[b"W/", tag.as_bytes()].concat()).expect("the bytes came from a header");
+        }
+    }
+    headers
+}
+
+fn response(status: StatusCode, headers: HeaderMap, body: Bytes) -> Response<Body> {
     let mut response = Response::new(whole(body));
     (*response.status_mut(), *response.headers_mut()) = (status, headers);
-    (response, Some(content).filter(|_| page.nonces.is_none()))
+    response
 }

@@ -16,11 +16,12 @@ const MIRRORED: std::ops::RangeInclusive<usize> = 16 << 10..=2 << 20;
 pub const MOST_MIRRORS: u64 = 1024;
 
 /// A page's body in one coding.
-#[derive(Clone, Debug, Default)]
+#[derive(Debug, Default)]
 pub struct Content {
     /// The bytes, which every response shares.
     pub bytes: Bytes,
     mirror: OnceLock<Arc<Mirror>>,
+    head: OnceLock<Box<[u8]>>,
 }
 
 /// A file that holds the same bytes, and never changes.
@@ -42,7 +43,21 @@ pub struct Mirrors {
 
 impl From<Bytes> for Content {
     fn from(bytes: Bytes) -> Self {
-        Self { bytes, mirror: OnceLock::new() }
+        Self { bytes, ..Self::default() }
+    }
+}
+
+/// A copy may go into a page with other headers, so it has no head yet.
+impl Clone for Content {
+    fn clone(&self) -> Self {
+        Self { bytes: self.bytes.clone(), mirror: self.mirror.clone(), head: OnceLock::new() }
+    }
+}
+
+impl Content {
+    /// The text of the head that verbatim hits send before these bytes. The first of them makes it.
+    pub(crate) fn head(&self, make: impl FnOnce() -> Vec<u8>) -> &[u8] {
+        self.head.get_or_init(|| make().into())
     }
 }
 

@@ -172,6 +172,16 @@ impl Page {
         self.mapped.then_some(self.route)
     }
 
+    /// The body in one of its codings, or in none.
+    pub(crate) fn content(&self, coding: Option<Coding>) -> &Content {
+        self.encoded.iter().find(|(stored, _)| Some(*stored) == coding).map_or(&self.body, |(_, content)| content)
+    }
+
+    /// Its `Age`, in seconds.
+    pub(crate) fn age(&self, now: Instant) -> u64 {
+        (self.life.age + now.duration_since(self.born)).as_secs()
+    }
+
     /// Whether it may be served as a hit.
     pub fn is_fresh(&self, now: Instant) -> bool {
         self.is_within(Duration::ZERO, now) && self.excuse.get().is_none_or(|excuse| now < excuse.due)
@@ -191,7 +201,10 @@ impl Page {
 
     /// What the page counts for against the store's size: its bytes, and an allowance for what holds and indexes them.
     pub fn size(&self) -> u64 {
-        let headers: usize = self.headers.iter().map(|(name, value)| name.as_str().len() + value.len() + 160).sum();
+        // A header stands in the map, and in the head of each coding.
+        let copies = 2 + self.encoded.len();
+        let headers: usize =
+            self.headers.iter().map(|(name, value)| copies * (name.as_str().len() + value.len()) + 160).sum();
         let bodies = self.body.bytes.len() + self.encoded.iter().map(|(_, content)| content.bytes.len()).sum::<usize>();
         let watches =
             self.watches.iter().map(watch_size).sum::<usize>() + self.checks.size() + 192 * self.sessions.len();

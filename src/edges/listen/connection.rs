@@ -25,6 +25,8 @@ pub struct Connection {
     pub mirror: Mutex<Option<Arc<Mirror>>>,
     /// Whether the server is stopping, so that the next response is the last.
     pub is_closing: AtomicBool,
+    /// Whether the short loop has it, and nothing of a next request has arrived.
+    pub is_idle: AtomicBool,
     writes: AtomicU64,
     /// How many of its requests are waiting for the origin.
     waiting: AtomicU64,
@@ -35,8 +37,8 @@ pub(super) struct Waiting(Arc<Connection>);
 
 impl Connection {
     pub(super) fn new(peer: Peer) -> Arc<Self> {
-        let (mirror, is_closing, writes, waiting) = Default::default();
-        Arc::new(Self { peer, mirror, is_closing, writes, waiting })
+        let (mirror, is_closing, is_idle, writes, waiting) = Default::default();
+        Arc::new(Self { peer, mirror, is_closing, is_idle, writes, waiting })
     }
 
     /// Counts a write. Only the socket calls this, so no count is lost.

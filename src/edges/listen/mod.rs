@@ -3,6 +3,8 @@
 mod connection;
 mod ports;
 mod service;
+mod short_loop;
+mod simple;
 mod socket;
 
 use std::{

@@ -1,26 +1,34 @@
-//! HTTP on one connection: hands each of its requests to the handler.
+//! HTTP on one connection: hands each of its requests to the handler. The [short loop](super::short_loop) serves it at
+//! first, and hyper from the first request that is not simple.
 
 use std::{
     convert::Infallible,
-    future::{Ready, ready},
+    future::{Ready, poll_fn, ready},
+    io::Cursor,
+    pin::{Pin, pin},
     sync::{Arc, atomic::Ordering::Relaxed},
+    task::{Context, Poll},
     time::Duration,
 };
 
+use bytes::Bytes;
 use futures_util::future::{BoxFuture, Either};
-use http::{HeaderValue, Request, Response, StatusCode, Version, header};
+use http::{HeaderValue, Request, Response, StatusCode, Version, header, request::Parts};
 use hyper::{body::Incoming, service::Service};
 use hyper_util::{
     rt::{TokioExecutor, TokioIo},
     server::{conn::auto, graceful::GracefulConnection},
 };
-use tokio::io::{AsyncRead, AsyncWrite};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio_util::sync::CancellationToken;
 
-use super::connection::{Awaited, Connection};
+use super::{
+    connection::{Awaited, Connection},
+    short_loop::ShortLoop,
+};
 use crate::{
     message::body::{Body, streamed},
-    request::{Handled, Handler},
+    request::{Handled, Handler, Received, Verbatim},
     stall::seldom,
 };
 
@@ -39,6 +47,37 @@ impl Requests {
     /// reported, since they are the visitor's: hanging up, or sending what is not HTTP.
     pub async fn serve(
         self,
+        mut socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
+        header_size: u64,
+        closed: CancellationToken,
+    ) -> Option<()> {
+        let Some(unread) = self.serve_simple(&mut socket, &closed).await else { return socket.shutdown().await.ok() };
+        let (rest, output) = tokio::io::split(socket);
+        Box::pin(self.serve_any(tokio::io::join(Cursor::new(unread).chain(rest), output), header_size, closed)).await
+    }
+
+    /// Runs the short loop, and gives the bytes that it has read and left.
+    async fn serve_simple(
+        &self,
+        socket: &mut (impl AsyncRead + AsyncWrite + Unpin),
+        closed: &CancellationToken,
+    ) -> Option<Bytes> {
+        let mut serving = pin!(ShortLoop::new(socket, self).run());
+        if let Some(left) =
+            or_linger(closed, serving.as_mut(), || self.connection.is_closing.store(true, Relaxed)).await
+        {
+            return left;
+        }
+        let until_idle = |context: &mut Context| match serving.as_mut().poll(context) {
+            Poll::Pending if self.connection.is_idle.load(Relaxed) => Poll::Ready(None),
+            other => other,
+        };
+        poll_fn(until_idle).await
+    }
+
+    /// Leaves the rest of the connection to hyper.
+    async fn serve_any(
+        self,
         socket: impl AsyncRead + AsyncWrite + Unpin + Send + 'static,
         header_size: u64,
         closed: CancellationToken,
@@ -50,26 +89,47 @@ impl Requests {
         let serving = http.serve_connection_with_upgrades(TokioIo::new(socket), self);
         serve_until(&closed, serving, || connection.is_closing.store(true, Relaxed)).await
     }
+
+    /// Hands a request to the handler, and tells the socket of a mirror that holds the response's body.
+    pub(super) fn handle(&self, head: Parts, body: Received) -> Handled {
+        let mut handled = self.handler.handle(head, body, self.connection.peer);
+        if let Handled::Verbatim(Verbatim { mirror, .. }) | Handled::Now(_, mirror) = &mut handled
+            && mirror.is_some()
+        {
+            *self.connection.mirror.lock() = mirror.take();
+        }
+        handled
+    }
 }
 
-/// Drives a connection. At `closed` it calls `announce`, and gives the client a moment for one more request.
+/// Drives one of hyper's connections to its end, which comes soon after `closed`.
 pub async fn serve_until(
     closed: &CancellationToken,
     serving: impl GracefulConnection,
     announce: impl FnOnce(),
 ) -> Option<()> {
-    let mut serving = std::pin::pin!(serving);
-    tokio::select! {
-        biased;
-        _ = serving.as_mut() => return Some(()),
-        () = seldom(closed.cancelled()) => {}
-    }
-    announce();
-    if tokio::time::timeout(LINGER, serving.as_mut()).await.is_err() {
+    let mut serving = pin!(serving);
+    if or_linger(closed, serving.as_mut(), announce).await.is_none() {
         serving.as_mut().graceful_shutdown();
         serving.await.ok()?;
     }
     Some(())
+}
+
+/// Drives a connection. At `closed` it calls `announce`, and gives the client a moment for one more request. `None` if
+/// the connection outlasts that.
+async fn or_linger<F: Future>(
+    closed: &CancellationToken,
+    mut serving: Pin<&mut F>,
+    announce: impl FnOnce(),
+) -> Option<F::Output> {
+    tokio::select! {
+        biased;
+        ended = serving.as_mut() => return Some(ended),
+        () = seldom(closed.cancelled()) => {}
+    }
+    announce();
+    tokio::time::timeout(LINGER, serving).await.ok()
 }
 
 /// Tells an HTTP/1 client that it must not use the connection again, if the server is stopping.
@@ -91,14 +151,11 @@ impl Service<Request<Incoming>> for Requests {
     type Future = Either<Ready<Answered>, BoxFuture<'static, Answered>>;
 
     fn call(&self, request: Request<Incoming>) -> Self::Future {
-        let version = request.version();
-        let response = match self.handler.handle(request, self.connection.peer) {
-            Handled::Now(response, mirror) => {
-                if mirror.is_some() {
-                    *self.connection.mirror.lock() = mirror;
-                }
-                return Either::Left(ready(Ok(labelled(response, version, &self.connection))));
-            }
+        let (version, (head, body)) = (request.version(), request.into_parts());
+        let now = |response| Either::Left(ready(Ok(labelled(response, version, &self.connection))));
+        let response = match self.handle(head, Received::Arriving(body)) {
+            Handled::Verbatim(hit) => return now(hit.into_response()),
+            Handled::Now(response, _) => return now(response),
             Handled::Later(response) => response,
         };
         let (connection, waiting) = (self.connection.clone(), self.connection.wait());

@@ -29,7 +29,10 @@ impl Socket {
     fn send(&self, slices: &[IoSlice]) -> rustix::io::Result<usize> {
         use rustix::net::{SendAncillaryBuffer, SendFlags, sendmsg};
 
-        let send = |slices, flags| sendmsg(&self.stream, slices, &mut SendAncillaryBuffer::default(), flags);
+        let send = |slices: &[IoSlice], flags| match slices {
+            [only] => rustix::net::send(&self.stream, only, flags),
+            _ => sendmsg(&self.stream, slices, &mut SendAncillaryBuffer::default(), flags),
+        };
         let mut expected = self.connection.mirror.lock();
         let Some(mirror) = expected.as_ref() else { return send(slices, SendFlags::empty()) };
         let offset = |slice: &IoSlice| {

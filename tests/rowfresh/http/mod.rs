@@ -1,6 +1,7 @@
 //! The front door, mostly with no database: a cache before an origin that each test scripts.
 
 mod door;
+mod framing;
 mod mapped;
 mod privacy;
 mod stampedes;

@@ -9,7 +9,7 @@ use tokio::{
 type Exchange = (Server, BufReader<TcpStream>, BufReader<TcpStream>, String);
 
 /// A cache with no database before an origin that the test speaks for, and both ends of one request.
-async fn raw_exchange(settings: &str, request: &str) -> Exchange {
+pub async fn raw_exchange(settings: &str, request: &str) -> Exchange {
     exchange_at(&TcpListener::bind("127.0.0.1:0").await.unwrap(), settings, request).await
 }
 
@@ -27,7 +27,7 @@ async fn exchange_at(origin: &TcpListener, settings: &str, request: &str) -> Exc
     (server, visitor, application, head)
 }
 
-async fn read_until(stream: &mut BufReader<TcpStream>, end: &str) -> String {
+pub async fn read_until(stream: &mut BufReader<TcpStream>, end: &str) -> String {
     let mut text = String::new();
     while !text.ends_with(end) {
         assert_ne!(stream.read_line(&mut text).await.unwrap(), 0, "{text}");
@@ -88,9 +88,9 @@ async fn an_origin_that_hangs_up_on_a_new_connection_is_a_bad_gateway() {
     assert!(head.starts_with("HTTP/1.1 502") && head.contains("detail=origin-failed"), "{head}");
 }
 
-const GET: &str = "GET / HTTP/1.1\r\nHost: a\r\n\r\n";
+pub const GET: &str = "GET / HTTP/1.1\r\nHost: a\r\n\r\n";
 
-async fn rest(stream: &mut BufReader<TcpStream>) -> String {
+pub async fn rest(stream: &mut BufReader<TcpStream>) -> String {
     let mut text = String::new();
     let _ = stream.read_to_string(&mut text).await;
     text
