@@ -5,7 +5,7 @@ use testkit::{Daemon, free_port};
 
 use crate::{
     cache::Cache,
-    load::{Load, ROUNDS, Run, SERVER_CORE, mebibytes, medians, pin, url, with_cpu},
+    load::{Load, Run, SERVER_CORE, SHORT_ROUNDS, mebibytes, medians, pin, times_the_cpu, url, with_cpu},
     origin::{LARGE, Origin, SMALL},
 };
 
@@ -68,10 +68,10 @@ pub async fn run() -> anyhow::Result<()> {
     }
 
     for (path, size) in [("/small", SMALL), ("/large", LARGE)] {
-        let bare = async |(_, server, _): &Server| Load::of(path).on(server).await;
+        let bare = async |(_, server, _): &Server| Load::short(path, &[]).on(server).await;
         compare(&format!("a page of {size} bytes"), &origin, &servers, bare).await?;
     }
-    let browser = Load { headers: BROWSER, ..Load::of("/browser?utm_source=newsletter&utm_campaign=winter") };
+    let browser = Load::short("/browser?utm_source=newsletter&utm_campaign=winter", BROWSER);
     let plain = async |(_, server, _): &Server| browser.on(server).await;
     compare("the small page, as a browser asks", &origin, &servers[..2], plain).await?;
     let secure = async |(_, server, port): &Server| {
@@ -90,16 +90,15 @@ async fn compare(
         load(server).await?;
     }
     let (renders, mut runs) = (origin.renders(), vec![Vec::new(); servers.len()]);
-    for _ in 0..ROUNDS {
+    for _ in 0..SHORT_ROUNDS {
         for (server, runs) in servers.iter().zip(&mut runs) {
             runs.push(load(server).await?);
         }
     }
     ensure!(origin.renders() == renders, "some requests were not hits");
-    println!("Hits on {title}, medians of {ROUNDS} runs:");
-    let runs = Vec::from_iter(runs.iter().map(|runs| medians(runs)));
-    for ((name, server, _), run) in servers.iter().zip(&runs) {
-        let (memory, ratio) = (mebibytes(server, "VmRSS"), run.cpu_micros / runs[0].cpu_micros);
+    println!("Hits on {title}, medians of {SHORT_ROUNDS} rounds:");
+    for ((name, server, _), own) in servers.iter().zip(&runs) {
+        let (run, memory, ratio) = (medians(own), mebibytes(server, "VmRSS"), times_the_cpu(own, &runs[0]));
         println!("  {name:9}{run}  {memory:4.0} MiB  {ratio:.2} x rowfresh's CPU");
     }
     Ok(())

@@ -9,6 +9,8 @@ use tokio::process::Command;
 pub const SERVER_CORE: &str = "0";
 pub const LOAD_CORE: &str = "1";
 pub const ROUNDS: usize = 5;
+/// Where loads are compared, they take turns for this many rounds of a second, since the machine's speed drifts.
+pub const SHORT_ROUNDS: usize = 15;
 
 pub struct Load {
     pub path: String,
@@ -31,6 +33,11 @@ pub struct Run {
 impl Load {
     pub fn of(path: &str) -> Self {
         Self { path: path.into(), connections: 64, seconds: 3, headers: &[], paths: None }
+    }
+
+    /// For one of the [`SHORT_ROUNDS`].
+    pub fn short(path: &str, headers: &'static [&'static str]) -> Self {
+        Self { seconds: 1, headers, ..Self::of(path) }
     }
 
     /// Fails if any request does.
@@ -103,6 +110,13 @@ pub fn medians(runs: &[Run]) -> Run {
         p99_ms: of(|run| run.p99_ms),
         cpu_micros: of(|run| run.cpu_micros),
     }
+}
+
+/// How many times the CPU of `base` a request took: the median of the rounds' ratios.
+pub fn times_the_cpu(runs: &[Run], base: &[Run]) -> f64 {
+    let mut ratios = Vec::from_iter(runs.iter().zip(base).map(|(run, base)| run.cpu_micros / base.cpu_micros));
+    ratios.sort_by(f64::total_cmp);
+    ratios[ratios.len() / 2]
 }
 
 impl std::fmt::Display for Run {

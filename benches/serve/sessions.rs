@@ -6,12 +6,9 @@ use testkit::Database;
 
 use crate::{
     cache::Cache,
-    load::{Load, Run, medians},
+    load::{Load, Run, SHORT_ROUNDS, medians, times_the_cpu},
     origin::Origin,
 };
-
-/// Many short rounds, in which each load is compared with its neighbour, since the machine's speed drifts.
-const ROUNDS: usize = 15;
 
 pub async fn run() -> anyhow::Result<()> {
     let (origin, server, mapping) = (Origin::start().await?, Database::start(), tempfile::NamedTempFile::new()?);
@@ -26,17 +23,16 @@ pub async fn run() -> anyhow::Result<()> {
     let cache = Cache::start(&origin.url(), &format!("database = {database:?}\nmapping = {:?}", mapping.path()));
 
     let returning: &[&str] = &["Cookie: xsrf=0f1e2d3c4b5a00000000000000000000"];
-    let load = |path, headers| Load { headers, seconds: 1, ..Load::of(path) };
     // Each has the place of the plain load that sends the same request.
     let loads = [
-        ("with a token, a first view", load("/form", &[]), 1),
-        ("a plain mapped page", load("/small", &[]), 1),
-        ("with a nonce", load("/nonce", &[]), 1),
-        ("a plain page, with a cookie", load("/small", returning), 3),
-        ("with a token, a later view", load("/form", returning), 3),
+        ("with a token, a first view", Load::short("/form", &[]), 1),
+        ("a plain mapped page", Load::short("/small", &[]), 1),
+        ("with a nonce", Load::short("/nonce", &[]), 1),
+        ("a plain page, with a cookie", Load::short("/small", returning), 3),
+        ("with a token, a later view", Load::short("/form", returning), 3),
     ];
     let mut runs = [const { Vec::<Run>::new() }; 5];
-    for round in 0..=ROUNDS {
+    for round in 0..=SHORT_ROUNDS {
         for ((name, load, _), runs) in loads.iter().zip(&mut runs) {
             let (run, hits) = cache.with_hit_ratio(load.on(&cache.daemon)).await?;
             // The first round fills the cache.
@@ -45,10 +41,7 @@ pub async fn run() -> anyhow::Result<()> {
         }
     }
     for ((name, _, plain), own) in loads.iter().zip(&runs) {
-        let mut ratios =
-            Vec::from_iter(own.iter().zip(&runs[*plain]).map(|(own, plain)| own.cpu_micros / plain.cpu_micros));
-        ratios.sort_by(f64::total_cmp);
-        println!("{name:28}{}  {:.2} x", medians(own), ratios[ROUNDS / 2]);
+        println!("{name:28}{}  {:.2} x", medians(own), times_the_cpu(own, &runs[*plain]));
     }
     Ok(())
 }

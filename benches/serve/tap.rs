@@ -10,12 +10,13 @@ use std::{
 use anyhow::{Context, ensure};
 use mysql_async::{Conn, Opts, OptsBuilder, prelude::Queryable};
 use serde_json::json;
-use tokio::{net::TcpListener, sync::Notify};
+use tokio::{net::TcpListener, sync::Semaphore};
 
 use crate::{cache::Cache, site::Site};
 
-const FILLS: usize = 100;
-/// In each fill, by each way.
+/// How often fills begin, have queries made, and end.
+const SPELLS: usize = 50;
+/// In each spell, by each way.
 const QUERIES: usize = 200;
 /// Each round fetches every page once by each way, from empty caches.
 const ROUNDS: usize = 7;
@@ -45,16 +46,16 @@ fn median(times: &mut [Duration]) -> Duration {
     times[times.len() / 2]
 }
 
-/// The queries are made while a fill is in flight, so the tap records each one and digests its result.
+/// The queries are made while fills are in flight, so the tap records each one and digests its result.
 pub async fn queries() -> anyhow::Result<()> {
     let db = testkit::MariaDb::start();
     let url = db.create_database("bench");
     db.sql("USE bench; CREATE TABLE post (id INT PRIMARY KEY) SELECT seq id, REPEAT('x', 200) body FROM seq_1_to_999");
-    let (began, may_end) = (Arc::new(Notify::new()), Arc::new(Notify::new()));
+    let (began, may_end) = (Arc::new(Semaphore::new(0)), Arc::new(Semaphore::new(0)));
     let signals = (began.clone(), may_end.clone());
     let page = async move || {
-        signals.0.notify_one();
-        signals.1.notified().await;
+        signals.0.add_permits(1);
+        signals.1.acquire().await.expect("it is never closed").forget();
     };
     let listener = TcpListener::bind("127.0.0.1:0").await?;
     let origin = format!("http://{}", listener.local_addr()?);
@@ -64,11 +65,12 @@ pub async fn queries() -> anyhow::Result<()> {
     let (tap, direct) = (testkit::free_port(), OptsBuilder::from_opts(Opts::from_url(&url)?).prefer_socket(false));
     let cache = start(&origin, &url, &["/fill/{n:int}".into()], Some(tap)).await?;
     let mut ways = [Conn::new(direct.clone()).await?, Conn::new(direct.tcp_port(tap)).await?];
-    for (rows, condition) in [(1, "id = 500"), (50, "id <= 50")] {
+    let mut all_fills = 0;
+    for (rows, condition, fills) in [(1, "id = 500", 1), (50, "id <= 50", 1), (1, "id = 500", 50)] {
         let (sql, mut times) = (format!("SELECT * FROM post WHERE {condition}"), [Vec::new(), Vec::new()]);
-        for fill in 0..FILLS {
+        for _ in 0..SPELLS {
             let queries = async {
-                began.notified().await;
+                began.acquire_many(fills as u32).await?.forget();
                 for (connection, times) in ways.iter_mut().zip(&mut times) {
                     for _ in 0..QUERIES {
                         let started = Instant::now();
@@ -76,17 +78,20 @@ pub async fn queries() -> anyhow::Result<()> {
                         times.push(started.elapsed());
                     }
                 }
-                may_end.notify_one();
+                may_end.add_permits(fills);
                 anyhow::Ok(())
             };
-            let target = format!("/fill/{}", rows * FILLS + fill);
-            tokio::try_join!(cache.visit(&target), queries)?;
+            let fill = async |number| cache.visit(&format!("/fill/{number}")).await;
+            tokio::try_join!(futures_util::future::try_join_all((all_fills..all_fills + fills).map(fill)), queries)?;
+            all_fills += fills;
         }
         let [direct, tapped]: [Duration; 2] = times.map(|mut times| median(&mut times));
         let added = tapped.saturating_sub(direct);
-        println!("{rows:2} rows, median: {direct:.0?} direct, {tapped:.0?} through the tap, {added:.0?} added");
+        println!(
+            "{rows:2} rows, {fills:2} fills: {direct:.0?} direct, {tapped:.0?} through the tap, {added:.0?} added"
+        );
     }
-    check_followed(&cache, 2 * FILLS).await
+    check_followed(&cache, all_fills).await
 }
 
 /// A visitor's wait for a miss, which includes the analysis of the page's SQL.

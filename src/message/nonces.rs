@@ -3,7 +3,7 @@
 
 use bytes::Bytes;
 use flate2::{Compress, Compression, Crc, FlushCompress};
-use http::{HeaderMap, HeaderValue};
+use http::HeaderMap;
 use memchr::memmem::{self, Finder};
 use rand::{RngExt, distr::Alphanumeric};
 
