@@ -11,11 +11,13 @@ use std::{
 };
 
 use bytes::Bytes;
+use http::request::Parts;
 use hyper::body::{Body, Frame, SizeHint};
 use parking_lot::Mutex;
 
 use crate::{
     message::{body::Stream, forwarded::Peer},
+    request::{Handled, Handler, Received, Verbatim},
     store::Mirror,
 };
 
@@ -25,11 +27,17 @@ pub struct Connection {
     pub mirror: Mutex<Option<Arc<Mirror>>>,
     /// Whether the server is stopping, so that the next response is the last.
     pub is_closing: AtomicBool,
-    /// Whether the short loop has it, and nothing of a next request has arrived.
+    /// Whether the short loop has it, and awaits a request that a server that is stopping need not wait for.
     pub is_idle: AtomicBool,
     writes: AtomicU64,
     /// How many of its requests are waiting for the origin.
     waiting: AtomicU64,
+}
+
+/// The way from one connection to the handler.
+pub struct Requests {
+    pub handler: Arc<Handler>,
+    pub connection: Arc<Connection>,
 }
 
 /// A request that awaits the origin. While one lives, the connection's silence is the origin's doing and not the visitor's.
@@ -55,6 +63,19 @@ impl Connection {
     pub(super) fn wait(self: &Arc<Self>) -> Waiting {
         self.waiting.fetch_add(1, Relaxed);
         Waiting(self.clone())
+    }
+}
+
+impl Requests {
+    /// Hands a request to the handler, and tells the socket of a mirror that holds the response's body.
+    pub(super) fn handle(&self, head: Parts, body: Received) -> Handled {
+        let mut handled = self.handler.handle(head, body, self.connection.peer);
+        if let Handled::Verbatim(Verbatim { mirror, .. }) | Handled::Now(_, mirror) = &mut handled
+            && mirror.is_some()
+        {
+            *self.connection.mirror.lock() = mirror.take();
+        }
+        handled
     }
 }
 

@@ -24,7 +24,10 @@ use tokio::{
 use tokio_rustls::TlsAcceptor;
 use tokio_util::{sync::CancellationToken, task::TaskTracker};
 
-use self::{connection::Connection, service::Requests, socket::Socket};
+use self::{
+    connection::{Connection, Requests},
+    socket::Socket,
+};
 pub use self::{
     ports::{Ports, raise_open_files},
     service::serve_until,

@@ -6,14 +6,14 @@ use std::{
     future::{Ready, poll_fn, ready},
     io::Cursor,
     pin::{Pin, pin},
-    sync::{Arc, atomic::Ordering::Relaxed},
+    sync::atomic::Ordering::Relaxed,
     task::{Context, Poll},
     time::Duration,
 };
 
 use bytes::Bytes;
 use futures_util::future::{BoxFuture, Either};
-use http::{HeaderValue, Request, Response, StatusCode, Version, header, request::Parts};
+use http::{HeaderValue, Request, Response, StatusCode, Version, header};
 use hyper::{body::Incoming, service::Service};
 use hyper_util::{
     rt::{TokioExecutor, TokioIo},
@@ -23,24 +23,18 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio_util::sync::CancellationToken;
 
 use super::{
-    connection::{Awaited, Connection},
+    connection::{Awaited, Connection, Requests},
     short_loop::ShortLoop,
 };
 use crate::{
     message::body::{Body, streamed},
-    request::{Handled, Handler, Received, Verbatim},
+    request::{Handled, Received},
     stall::seldom,
 };
 
 const MOST_STREAMS: u32 = 128;
 /// How long an idle connection stays open once the server is stopping. A request that is on its way would fail.
 const LINGER: Duration = Duration::from_secs(1);
-
-/// The requests of one connection.
-pub struct Requests {
-    pub handler: Arc<Handler>,
-    pub connection: Arc<Connection>,
-}
 
 impl Requests {
     /// Serves until the visitor leaves, or the request that is under way at `closed` has ended. Errors are not
@@ -88,17 +82,6 @@ impl Requests {
         let connection = self.connection.clone();
         let serving = http.serve_connection_with_upgrades(TokioIo::new(socket), self);
         serve_until(&closed, serving, || connection.is_closing.store(true, Relaxed)).await
-    }
-
-    /// Hands a request to the handler, and tells the socket of a mirror that holds the response's body.
-    pub(super) fn handle(&self, head: Parts, body: Received) -> Handled {
-        let mut handled = self.handler.handle(head, body, self.connection.peer);
-        if let Handled::Verbatim(Verbatim { mirror, .. }) | Handled::Now(_, mirror) = &mut handled
-            && mirror.is_some()
-        {
-            *self.connection.mirror.lock() = mirror.take();
-        }
-        handled
     }
 }
 

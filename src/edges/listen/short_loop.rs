@@ -6,14 +6,13 @@ use std::{io::Write, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use bytes::{Buf, Bytes, BytesMut};
 use futures_util::FutureExt;
-use http::{Method, Response, header};
+use http::{Method, Response, header, request::Parts};
 use http_body_util::BodyExt;
 use hyper::body::Body as _;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::{
-    connection::Connection,
-    service::Requests,
+    connection::{Connection, Requests},
     simple::{self, LONGEST_HEAD, Not},
 };
 use crate::{
@@ -23,6 +22,9 @@ use crate::{
 
 /// How long a short body may lag behind its head. After that it is streamed, as long ones are.
 const BODY_WAIT: Duration = Duration::from_millis(50);
+/// A head is read again with each piece of it that arrives. One that comes in more than this many is left to hyper.
+const MOST_PIECES: usize = 16;
+const HTTP2_START: &[u8] = b"PRI * HTTP/2";
 /// Up to this many bytes are gathered for one write. The kernel takes one piece sooner than it takes two.
 const GATHERED: usize = 16 << 10;
 /// Room for a usual head.
@@ -46,32 +48,43 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> ShortLoop<'a, S> {
 
     /// Serves up to the first request that is not simple, and gives what has arrived of it and after it.
     pub async fn run(mut self) -> Option<Bytes> {
+        let (mut has_served, mut pieces) = (false, 0);
         loop {
-            if self.unread.is_empty() {
-                self.connection.is_idle.store(true, Relaxed);
-                self.read().await?;
-                self.connection.is_idle.store(false, Relaxed);
-            }
-            match simple::take(&mut self.unread) {
+            match if self.unread.is_empty() { Err(Not::Yet) } else { simple::take(&mut self.unread) } {
                 Ok((head, body)) => {
-                    let wants_body = head.method != Method::HEAD;
-                    match self.requests.handle(head, Received::Whole(body)) {
-                        Handled::Verbatim(hit) => self.send_verbatim(hit).await?,
-                        Handled::Now(response, _) => self.send(response, wants_body).await?,
-                        Handled::Later(response) => {
-                            let response = self.await_origin(response).await?;
-                            self.send(response, wants_body).await?;
-                        }
+                    self.answer(head, body).await?;
+                    (has_served, pieces) = (true, 0);
+                    // Pipelined requests need no read, which is where other tasks get their turn.
+                    if !self.unread.is_empty() {
+                        tokio::task::coop::consume_budget().await;
                     }
                 }
-                Err(Not::Yet) => self.read().await?,
+                Err(Not::Yet) if pieces < MOST_PIECES => {
+                    self.connection.is_idle.store(has_served || self.unread.is_empty(), Relaxed);
+                    self.read().await?;
+                    self.connection.is_idle.store(false, Relaxed);
+                    pieces += 1;
+                }
                 Err(Not::Before(length)) => match tokio::time::timeout(BODY_WAIT, self.read_up_to(length)).await {
                     Ok(read) => read?,
-                    Err(_) => return Some(self.unread),
+                    Err(_) => break,
                 },
-                Err(Not::Ever) => return Some(self.unread),
+                Err(Not::Yet | Not::Ever) => break,
             }
         }
+        // hyper would take this for a new connection, and HTTP/2 would carry requests past a proxy in front unseen.
+        let could_switch = HTTP2_START.iter().zip(&self.unread).all(|(one, other)| one == other);
+        Some(self.unread).filter(|_| !(has_served && could_switch))
+    }
+
+    async fn answer(&mut self, head: Parts, body: Bytes) -> Option<()> {
+        let wants_body = head.method != Method::HEAD;
+        let response = match self.requests.handle(head, Received::Whole(body)) {
+            Handled::Verbatim(hit) => return self.send_verbatim(hit).await,
+            Handled::Now(response, _) => response,
+            Handled::Later(response) => self.await_origin(response).await?,
+        };
+        self.send(response, wants_body).await
     }
 
     /// Reads once. Nothing is lost if this is cancelled.

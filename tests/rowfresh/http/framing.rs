@@ -164,3 +164,33 @@ async fn a_visitor_who_hangs_up_ends_the_stream_from_the_origin() {
     drop(visitor);
     assert_eq!(rest(&mut application).await, "");
 }
+
+#[tokio::test]
+async fn a_connection_that_began_in_http1_never_turns_to_http2() {
+    let stage = Stage::start("").await;
+    let mut visitor = Visitor::new(&stage).await;
+    visitor.ask(GET).await;
+    visitor.0.write_all(b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n").await.unwrap();
+    assert!(visitor.0.read_u8().await.is_err());
+}
+
+#[tokio::test]
+async fn a_head_that_comes_a_byte_at_a_time_is_answered() {
+    let stage = Stage::start("").await;
+    let mut visitor = Visitor::new(&stage).await;
+    for byte in GET.repeat(2).bytes() {
+        visitor.0.write_u8(byte).await.unwrap();
+        stage.get("/other", &[]).await;
+    }
+    assert_eq!((visitor.response(true).await.2, visitor.response(true).await.2), ("2".into(), "2".into()));
+}
+
+#[tokio::test]
+async fn a_stray_line_after_a_request_does_not_hold_up_a_stop() {
+    let stage = Stage::start("limits = { shutdown_timeout = '1h', client_timeout = '1h' }").await;
+    let mut visitor = Visitor::new(&stage).await;
+    visitor.ask(&format!("{GET}\r\n")).await;
+    let stopping = tokio::spawn(stage.server.stop());
+    until(async || stopping.is_finished()).await;
+    assert_eq!(rest(&mut visitor.0).await, "");
+}
