@@ -85,11 +85,9 @@ pub async fn queries() -> anyhow::Result<()> {
             tokio::try_join!(futures_util::future::try_join_all((all_fills..all_fills + fills).map(fill)), queries)?;
             all_fills += fills;
         }
-        let [direct, tapped]: [Duration; 2] = times.map(|mut times| median(&mut times));
+        let [direct, tapped] = times.map(|mut times| median(&mut times).as_micros());
         let added = tapped.saturating_sub(direct);
-        println!(
-            "{rows:2} rows, {fills:2} fills: {direct:.0?} direct, {tapped:.0?} through the tap, {added:.0?} added"
-        );
+        println!("rows {rows:2}, fills {fills:2}: {direct} µs direct, {tapped} µs through the tap, {added} µs added");
     }
     check_followed(&cache, all_fills).await
 }
