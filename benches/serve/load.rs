@@ -96,13 +96,15 @@ pub fn url(server: &Daemon) -> String {
     format!("http://127.0.0.1:{}", server.port)
 }
 
+fn median(values: impl Iterator<Item = f64>) -> f64 {
+    let mut values = Vec::from_iter(values);
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
+}
+
 /// Of each figure by itself.
 pub fn medians(runs: &[Run]) -> Run {
-    let of = |figure: fn(&Run) -> f64| {
-        let mut values: Vec<_> = runs.iter().map(figure).collect();
-        values.sort_by(f64::total_cmp);
-        values[values.len() / 2]
-    };
+    let of = |figure: fn(&Run) -> f64| median(runs.iter().map(figure));
     Run {
         requests: of(|run| run.requests),
         per_second: of(|run| run.per_second),
@@ -114,9 +116,7 @@ pub fn medians(runs: &[Run]) -> Run {
 
 /// How many times the CPU of `base` a request took: the median of the rounds' ratios.
 pub fn times_the_cpu(runs: &[Run], base: &[Run]) -> f64 {
-    let mut ratios = Vec::from_iter(runs.iter().zip(base).map(|(run, base)| run.cpu_micros / base.cpu_micros));
-    ratios.sort_by(f64::total_cmp);
-    ratios[ratios.len() / 2]
+    median(runs.iter().zip(base).map(|(run, base)| run.cpu_micros / base.cpu_micros))
 }
 
 impl std::fmt::Display for Run {

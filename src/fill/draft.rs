@@ -18,7 +18,7 @@ use super::{
 };
 use crate::{
     message::{
-        body::{streamed, whole},
+        body::{response, streamed, whole},
         conditional::{freshened, validators},
         cookies::{self, Pair},
     },
@@ -107,8 +107,7 @@ impl Draft {
 
     /// The response as the origin gave it, for the fill's own visitor.
     pub fn refused(self, reason: Reason) -> Filled {
-        let mut response = Response::new(whole(self.body));
-        (*response.status_mut(), *response.headers_mut()) = (self.status, self.headers);
+        let mut response = response(self.status, self.headers, self.body);
         response.headers_mut().extend(self.cookies.into_iter().map(|line| (header::SET_COOKIE, line)));
         Filled::Through(response, reason)
     }

@@ -2,13 +2,12 @@
 
 use std::time::Instant;
 
-use bytes::Bytes;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, header};
 
 use super::Request;
 use crate::{
     message::{
-        body::{Body, whole},
+        body::{Body, response},
         coding::Coding,
         conditional::{Part, is_unchanged, part},
         headers::seconds,
@@ -87,10 +86,4 @@ fn headers_of(page: &Page, coding: Option<Coding>, age: u64) -> HeaderMap {
         }
     }
     headers
-}
-
-fn response(status: StatusCode, headers: HeaderMap, body: Bytes) -> Response<Body> {
-    let mut response = Response::new(whole(body));
-    (*response.status_mut(), *response.headers_mut()) = (status, headers);
-    response
 }

@@ -12,7 +12,7 @@ use hyper::body::Body as _;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 
 use super::{
-    connection::{Connection, Requests},
+    connection::Requests,
     simple::{self, LONGEST_HEAD, Not},
 };
 use crate::{
@@ -34,7 +34,6 @@ const HEAD_ROOM: usize = 1 << 10;
 pub struct ShortLoop<'a, S> {
     socket: &'a mut S,
     requests: &'a Requests,
-    connection: &'a Connection,
     /// What has arrived, and belongs to no earlier request.
     unread: Bytes,
     /// Where the next bytes arrive.
@@ -43,7 +42,7 @@ pub struct ShortLoop<'a, S> {
 
 impl<'a, S: AsyncRead + AsyncWrite + Unpin> ShortLoop<'a, S> {
     pub fn new(socket: &'a mut S, requests: &'a Requests) -> Self {
-        Self { socket, requests, connection: &requests.connection, unread: Bytes::new(), buffer: BytesMut::new() }
+        Self { socket, requests, unread: Bytes::new(), buffer: BytesMut::new() }
     }
 
     /// Serves up to the first request that is not simple, and gives what has arrived of it and after it.
@@ -60,9 +59,9 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> ShortLoop<'a, S> {
                     }
                 }
                 Err(Not::Yet) if pieces < MOST_PIECES => {
-                    self.connection.is_idle.store(has_served || self.unread.is_empty(), Relaxed);
+                    self.requests.connection.is_idle.store(has_served || self.unread.is_empty(), Relaxed);
                     self.read().await?;
-                    self.connection.is_idle.store(false, Relaxed);
+                    self.requests.connection.is_idle.store(false, Relaxed);
                     pieces += 1;
                 }
                 Err(Not::Before(length)) => match tokio::time::timeout(BODY_WAIT, self.read_up_to(length)).await {
@@ -114,9 +113,13 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> ShortLoop<'a, S> {
     }
 
     async fn send_verbatim(&mut self, hit: Verbatim) -> Option<()> {
-        let (mut text, body) = (room_for(hit.body().map_or(0, <[u8]>::len) as u64), hit.body());
+        let body = hit.body();
+        let length = body.map(|body| body.len() as u64);
+        let mut text = room_for(length.unwrap_or(0));
         hit.start_head(&mut text);
-        body.inspect(|body| wire::add_number(&mut text, "content-length", body.len() as u64));
+        if let Some(length) = length {
+            wire::add_number(&mut text, "content-length", length);
+        }
         let is_last = self.end_head(&mut text);
         self.gather(&mut text, body.unwrap_or_default()).await?;
         self.flush(&mut text).await.filter(|()| !is_last)
@@ -141,7 +144,7 @@ impl<'a, S: AsyncRead + AsyncWrite + Unpin> ShortLoop<'a, S> {
 
     /// Ends a head, and says whether it is the last, because the server is stopping.
     fn end_head(&self, text: &mut Vec<u8>) -> bool {
-        let is_last = self.connection.is_closing.load(Relaxed);
+        let is_last = self.requests.connection.is_closing.load(Relaxed);
         text.extend_from_slice(if is_last { b"connection: close\r\n\r\n" } else { b"\r\n" });
         is_last
     }
