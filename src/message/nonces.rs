@@ -3,9 +3,11 @@
 
 use bytes::Bytes;
 use flate2::{Compress, Compression, Crc, FlushCompress};
-use http::HeaderMap;
+use http::{HeaderMap, header};
 use memchr::memmem::{self, Finder};
 use rand::{RngExt, distr::Alphanumeric};
+
+use super::{coding::Coding, wire};
 
 /// A shorter text could stand in a page by chance.
 const SHORTEST: usize = 8;
@@ -27,6 +29,13 @@ struct Place {
     nonce: usize,
     in_body: usize,
     in_gzip: usize,
+}
+
+/// The new nonces of one response, and its body with them.
+pub struct Renewed {
+    pub body: Bytes,
+    values: Vec<Vec<u8>>,
+    in_gzip: bool,
 }
 
 /// The body spells a nonce in another way too, such as with HTML entities, and that copy cannot be renewed.
@@ -90,20 +99,10 @@ impl Nonces {
             + self.values.len() * (size_of::<Finder>() + LONGEST)
     }
 
-    /// Puts new nonces into the headers, and gives the body with the same ones: in gzip if that is wanted and held.
-    pub fn renew(&self, headers: &mut HeaderMap, body: &[u8], in_gzip: bool) -> Bytes {
+    /// Makes new nonces, and the body with them: in gzip if that is held and the request takes it.
+    pub fn renew(&self, body: &[u8], request: &HeaderMap) -> Renewed {
         let new = Vec::from_iter(self.values.iter().map(|old| random_nonce(old.needle().len())));
-        for line in headers.values_mut() {
-            for (old, new) in self.values.iter().zip(&new) {
-                let mut places = old.find_iter(line.as_bytes()).peekable();
-                if places.peek().is_some() {
-                    let mut text = line.as_bytes().to_vec();
-                    places.for_each(|at| text[at..at + new.len()].copy_from_slice(new));
-                    *line = text.try_into().expect("letters and digits suit a header");
-                }
-            }
-        }
-        let template = self.gzip.as_deref().filter(|_| in_gzip);
+        let template = self.gzip.as_deref().filter(|_| Coding::Gzip.suits(request));
         let mut renewed = Vec::with_capacity(template.unwrap_or(body).len() + 8);
         renewed.extend(template.unwrap_or(body));
         let (mut checksum, mut done) = (Crc::new(), 0);
@@ -120,7 +119,35 @@ impl Nonces {
             checksum.update(&body[done..]);
             renewed.extend([checksum.sum().to_le_bytes(), checksum.amount().to_le_bytes()].concat());
         }
-        renewed.into()
+        Renewed { body: renewed.into(), values: new, in_gzip: template.is_some() }
+    }
+
+    /// Makes the stored page's headers fit the renewed body.
+    pub fn fit_headers(&self, renewed: &Renewed, headers: &mut HeaderMap) {
+        for line in headers.values_mut() {
+            for (old, new) in self.values.iter().zip(&renewed.values) {
+                if old.find(line.as_bytes()).is_some() {
+                    let text = replaced(line.as_bytes(), old.needle(), new);
+                    *line = text.try_into().expect("letters and digits suit a header");
+                }
+            }
+        }
+        headers.extend(renewed.in_gzip.then(|| (header::CONTENT_ENCODING, Coding::Gzip.header())));
+    }
+
+    /// Appends the text of the stored page's head, made to fit the renewed body.
+    pub fn fit_head(&self, renewed: &Renewed, head: &[u8], text: &mut Vec<u8>) {
+        let start = text.len();
+        text.extend_from_slice(head);
+        let is_in_a_value = |at: &usize| memchr::memrchr2(b':', b'\n', &head[..*at]).is_some_and(|at| head[at] == b':');
+        for (old, new) in self.values.iter().zip(&renewed.values) {
+            for at in old.find_iter(head).filter(is_in_a_value) {
+                text[start + at..][..new.len()].copy_from_slice(new);
+            }
+        }
+        if renewed.in_gzip {
+            wire::add_line(text, "content-encoding", b"gzip");
+        }
     }
 
     fn compress(&mut self, body: &[u8]) {

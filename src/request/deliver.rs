@@ -7,7 +7,7 @@ use std::{
 };
 
 use http::{
-    Method, Response,
+    HeaderMap, Method, Response, StatusCode,
     header::{self, Entry},
 };
 use hyper::body::Body as _;
@@ -30,11 +30,12 @@ use crate::{
 pub fn deliver(handler: &Handler, setup: &Setup, request: &mut Request, mut answer: Answer) -> Response<Body> {
     blank::set_cookies(&setup.site, request, &mut answer);
     let Answer { mut response, reason, page, .. } = answer;
-    tracing::debug!(status = response.status().as_u16(), reason = reason.label(), "deliver");
-    let route = request.route_id().or_else(|| page.as_ref()?.mapped_route());
-    let saved = page.as_ref().filter(|_| reason.is_hit()).map_or(Duration::ZERO, |page| page.cost);
-    let is_view = request.head.method == Method::GET && (route.is_some() || is_html(response.headers()));
-    setup.counters(route).count(reason, saved, is_view);
+    if request.head.method == Method::HEAD && matches!(response.body(), Body::Whole(_)) {
+        *response.body_mut() = whole("");
+    }
+    let length = response.body().size_hint().exact();
+    let (route, is_view) =
+        record(setup, request, page.as_deref(), reason, response.status(), response.headers(), length);
     if !reason.is_hit() {
         cookies::set(response.headers()).for_each(|cookie| setup.site.trials.origin_sets(&cookie.name));
         warn_of_redirect_loop(request, &response);
@@ -48,9 +49,6 @@ pub fn deliver(handler: &Handler, setup: &Setup, request: &mut Request, mut answ
         Entry::Occupied(mut theirs) => theirs.append(reason.header()),
         Entry::Vacant(place) => _ = place.insert(reason.header()),
     }
-    if request.head.method == Method::HEAD && matches!(response.body(), Body::Whole(_)) {
-        *response.body_mut() = whole("");
-    }
     if let Some(front) = handler.front.as_ref().filter(|_| route.is_some()) {
         let watched = matches!(reason, Reason::Shared | Reason::Stored) && handler.freshness.is_current(Instant::now());
         let held = page.filter(|page| {
@@ -62,10 +60,29 @@ pub fn deliver(handler: &Handler, setup: &Setup, request: &mut Request, mut answ
         });
         front.label(response.headers_mut(), held.as_deref());
     }
-    if let Some(entry) = request.log_entry.take() {
-        entry.end(response.status(), response.body().size_hint().exact(), reason);
-    }
     response
+}
+
+/// Counts and logs a response. Gives the route that it counts for, and whether it is a page view.
+#[inline]
+pub fn record(
+    setup: &Setup,
+    request: &mut Request,
+    page: Option<&Page>,
+    reason: Reason,
+    status: StatusCode,
+    headers: &HeaderMap,
+    length: Option<u64>,
+) -> (Option<RouteId>, bool) {
+    tracing::debug!(status = status.as_u16(), reason = reason.label(), "deliver");
+    let route = request.route_id().or_else(|| page?.mapped_route());
+    let saved = page.filter(|_| reason.is_hit()).map_or(Duration::ZERO, |page| page.cost);
+    let is_view = request.head.method == Method::GET && (route.is_some() || is_html(headers));
+    setup.counters(route).count(reason, saved, is_view);
+    if let Some(entry) = request.log_entry.take() {
+        entry.end(status, length, reason);
+    }
+    (route, is_view)
 }
 
 /// What to blame for a page view that was no hit: a name, and never a value.

@@ -1,7 +1,7 @@
 //! The hit: a stored page becomes the answer.
 //!
-//! Most hits are *verbatim*: the whole page, with the headers that every such hit on it has. These need no header map
-//! of their own, since their head is put into text once, and kept with the page.
+//! Most hits are *verbatim*: the whole page, with the headers that every such hit on it has, but for its nonces.
+//! These need no header map of their own, since their head is put into text once, and kept with the page.
 
 use std::{sync::Arc, time::Instant};
 
@@ -9,10 +9,17 @@ use http::{HeaderValue, Method, Response, header};
 
 use super::{
     Answer, Handler, Request, blank,
+    deliver::record,
     respond::{as_stored, coding_for, respond},
 };
 use crate::{
-    message::{body::Body, coding::Coding, conditional::CONDITIONS, headers::is_html, wire},
+    message::{
+        body::{Body, whole},
+        coding::Coding,
+        conditional::CONDITIONS,
+        nonces::{Nonces, Renewed},
+        wire,
+    },
     reason::{CACHE_STATUS, Reason},
     setup::Setup,
     store::{Content, Mirror, Page},
@@ -33,6 +40,7 @@ pub struct Verbatim {
     age: u64,
     /// The `Set-Cookie` lines for this visitor.
     cookies: Vec<HeaderValue>,
+    renewed: Option<Renewed>,
     /// A file that holds the body.
     pub mirror: Option<Arc<Mirror>>,
 }
@@ -50,11 +58,10 @@ impl Hit {
         Self { reason: Reason::Stale, ..self }
     }
 
-    /// Whether no condition, range, nonce or cache in front has a say in the response.
+    /// Whether no condition, range or cache in front has a say in the response.
     pub fn is_verbatim(&self, handler: &Handler, request: &Request) -> bool {
         request.head.method == Method::GET
             && self.reason != Reason::Stale
-            && self.page.nonces.is_none()
             && handler.front.is_none()
             && (request.is_everyday || !CONDITIONS.iter().any(|name| request.head.headers.contains_key(name)))
     }
@@ -62,54 +69,65 @@ impl Hit {
     /// Delivers a verbatim hit: it is counted and logged here.
     pub fn verbatim(self, handler: &Handler, setup: &Setup, request: &mut Request) -> Verbatim {
         let Self { page, reason, found } = self;
-        tracing::debug!(status = page.status.as_u16(), reason = reason.label(), "deliver");
         let coding = coding_for(&request.head.headers, &page);
-        let (content, route) = (page.content(coding), request.route_id().or(page.mapped_route()));
-        setup.counters(route).count(reason, page.cost, route.is_some() || is_html(&page.headers));
-        if let Some(entry) = request.log_entry.take() {
-            entry.end(page.status, Some(content.bytes.len() as u64), reason);
-        }
+        let content = page.content(coding);
+        let renewed = page.nonces.as_ref().map(|nonces| nonces.renew(&content.bytes, &request.head.headers));
+        let length = renewed.as_ref().map_or(&content.bytes, |renewed| &renewed.body).len() as u64;
+        record(setup, request, Some(&page), reason, page.status, &page.headers, Some(length));
         let (mirror, cookies) =
             (mirror(handler, request, &page, content), blank::for_page(&setup.site, request, &page));
-        Verbatim { age: page.age(found), page, reason, coding, cookies, mirror }
+        Verbatim { age: page.age(found), page, reason, coding, cookies, renewed, mirror }
     }
 
     /// The answer to any hit, which has yet to be delivered.
     pub fn answer(self, handler: &Handler, request: &Request) -> Answer {
         let Self { page, reason, found } = self;
         let (response, content) = respond(request, &page, found);
-        let mirror = content.and_then(|content| mirror(handler, request, &page, content));
+        let mirror = mirror(handler, request, &page, content);
         Answer { response, reason, page: Some(page), mirror }
     }
 }
 
 fn mirror(handler: &Handler, request: &Request, page: &Page, content: &Content) -> Option<Arc<Mirror>> {
-    request.takes_mirror().then(|| handler.store.mirror(page, content).cloned())?
+    (request.takes_mirror() && page.nonces.is_none()).then(|| handler.store.mirror(page, content).cloned())?
 }
 
 impl Verbatim {
     /// For a connection that makes its own text of it.
     pub fn into_response(self) -> Response<Body> {
         let mut response = self.for_anybody();
+        if let Some((nonces, renewed)) = self.renewal() {
+            nonces.fit_headers(renewed, response.headers_mut());
+            *response.body_mut() = whole(renewed.body.clone());
+        }
         self.cookies.into_iter().for_each(|line| _ = response.headers_mut().append(header::SET_COOKIE, line));
         response
     }
 
     /// Appends the head as [`wire::start_head`] does.
     pub fn start_head(&self, text: &mut Vec<u8>) {
-        text.extend_from_slice(self.page.content(self.coding).head(|| {
+        let kept = self.page.content(self.coding).head(|| {
             let (mut response, mut text) = (self.for_anybody(), Vec::new());
             response.headers_mut().remove(header::AGE);
             wire::start_head(&mut text, &response);
             text
-        }));
+        });
+        match self.renewal() {
+            Some((nonces, renewed)) => nonces.fit_head(renewed, kept, text),
+            None => text.extend_from_slice(kept),
+        }
         wire::add_number(text, "age", self.age);
         self.cookies.iter().for_each(|line| wire::add_line(text, "set-cookie", line.as_bytes()));
     }
 
     /// `None` if the page's status allows no body.
     pub fn body(&self) -> Option<&[u8]> {
-        wire::has_body(self.page.status).then(|| &*self.page.content(self.coding).bytes)
+        let bytes = self.renewed.as_ref().map_or(&self.page.content(self.coding).bytes, |renewed| &renewed.body);
+        wire::has_body(self.page.status).then_some(bytes)
+    }
+
+    fn renewal(&self) -> Option<(&Nonces, &Renewed)> {
+        self.page.nonces.as_deref().zip(self.renewed.as_ref())
     }
 
     fn for_anybody(&self) -> Response<Body> {

@@ -19,12 +19,12 @@ use crate::{
 const OF_A_BODY: [header::HeaderName; 3] = [header::CONTENT_TYPE, header::CONTENT_ENCODING, header::CONTENT_LANGUAGE];
 
 /// The page in the coding, and the part of it, that the request asks for. It also gives the stored body that the
-/// response is made of, unless that had to be changed.
+/// response is made of.
 pub fn respond<'a>(
     Request { head, is_everyday, .. }: &Request,
     page: &'a Page,
     now: Instant,
-) -> (Response<Body>, Option<&'a Content>) {
+) -> (Response<Body>, &'a Content) {
     let request = &head.headers;
     let ranged = !is_everyday
         && page.status == StatusCode::OK
@@ -36,9 +36,9 @@ pub fn respond<'a>(
     let (mut status, mut headers, mut body) =
         (page.status, headers_of(page, coding, page.age(now)), content.bytes.clone());
     if let Some(nonces) = &page.nonces {
-        let in_gzip = nonces.has_gzip() && Coding::Gzip.suits(request);
-        body = nonces.renew(&mut headers, &body, in_gzip);
-        headers.extend(in_gzip.then(|| (header::CONTENT_ENCODING, Coding::Gzip.header())));
+        let renewed = nonces.renew(&body, request);
+        nonces.fit_headers(&renewed, &mut headers);
+        body = renewed.body;
     }
     let mut content_range = |text: String| headers.insert(header::CONTENT_RANGE, text.try_into().expect("it is ASCII"));
     if !is_everyday && status.is_success() && is_unchanged(request, &page.headers, !page.mapped) {
@@ -62,7 +62,7 @@ pub fn respond<'a>(
         headers.insert(header::CONTENT_LENGTH, body.len().into());
         body.clear();
     }
-    (response(status, headers, body), Some(content).filter(|_| page.nonces.is_none()))
+    (response(status, headers, body), content)
 }
 
 /// The best of the page's codings that the request takes.

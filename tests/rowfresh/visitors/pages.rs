@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use inputs::client;
 use mapping::Frame;
 use parking_lot::Mutex;
 use serde_json::json;
@@ -101,17 +102,19 @@ async fn each_response_has_a_new_nonce_just_where_the_origin_put_its_own() {
     };
     *page.lock() = with(NONCE);
     let mut nonces = std::collections::BTreeSet::from([NONCE.to_owned()]);
-    for (coding, expected) in
-        [("identity", "stored"), ("identity", "shared"), ("gzip", "shared"), ("br, gzip", "shared")]
-    {
-        let response = site
-            .request("GET", "/page/1", &[("accept-encoding", coding), ("if-none-match", "\"1\"")])
-            .send()
-            .await
-            .unwrap();
+    // A plain request is served by the short loop, and one over HTTP/2 by hyper.
+    let [short, http2] = [client(), client().http2_prior_knowledge()].map(|client| client.build().unwrap());
+    let ways = [(&short, None), (&short, Some(("if-none-match", "\"1\""))), (&http2, None)];
+    let requests = ways.into_iter().flat_map(|way| ["identity", "gzip", "br, gzip"].map(|coding| (way, coding)));
+    for (count, ((client, condition), coding)) in requests.enumerate() {
+        let headers = Vec::from_iter(condition.into_iter().chain([("accept-encoding", coding)]));
+        let request = site.request("GET", "/page/1", &headers).build().unwrap();
+        let (response, expected) =
+            (client.execute(request).await.unwrap(), if count == 0 { "stored" } else { "shared" });
         assert_eq!(detail(&response), expected);
         let policy = response.headers()["content-security-policy"].to_str().unwrap();
         let nonce = policy.strip_prefix("script-src 'nonce-").unwrap().trim_end_matches('\'').to_owned();
+        assert_eq!(response.headers().contains_key("content-encoding"), coding != "identity");
         let bytes = response.bytes().await.unwrap();
         let body = match coding {
             "identity" => String::from_utf8(bytes.into()).unwrap(),
@@ -122,4 +125,17 @@ async fn each_response_has_a_new_nonce_just_where_the_origin_put_its_own() {
     }
     *page.lock() = with(&NONCE.replace('+', "&#43;"));
     assert_eq!(site.get("/page/2", &[]).await.1, "token");
+}
+
+#[tokio::test]
+async fn a_nonce_that_spells_part_of_a_headers_name_leaves_the_name_alone() {
+    let (site, page) = showing(json!({}), "", &[("content-security-policy", "script-src 'nonce-security'")]).await;
+    *page.lock() = "<script nonce=security>".into();
+    for expected in ["stored", "shared"] {
+        let response = site.request("GET", "/page/1", &[]).send().await.unwrap();
+        assert_eq!(detail(&response), expected);
+        let nonce = response.headers()["content-security-policy"].to_str().unwrap()[18..26].to_owned();
+        assert_ne!(nonce, "security");
+        assert_eq!(response.text().await.unwrap(), format!("<script nonce={nonce}>"));
+    }
 }
