@@ -5,8 +5,7 @@ use std::{num::NonZeroUsize, path::PathBuf, time::Duration};
 use bytesize::ByteSize;
 use serde::{Deserialize, Deserializer, de::Error};
 
-/// The smallest read buffer that hyper takes.
-const SMALLEST_HEADER_SIZE: ByteSize = ByteSize::kib(8);
+use crate::message::headers::LEAST_HEAD_LIMIT;
 
 /// The `[tls]` table: a second port for visitors.
 #[derive(Clone, PartialEq, Deserialize)]
@@ -102,6 +101,6 @@ pub fn not_zero<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Erro
 
 fn header_size<'de, D: Deserializer<'de>>(input: D) -> Result<ByteSize, D::Error> {
     let size = ByteSize::deserialize(input)?;
-    let sane = (SMALLEST_HEADER_SIZE..=ByteSize::mib(16)).contains(&size);
+    let sane = (ByteSize::b(LEAST_HEAD_LIMIT as u64)..=ByteSize::mib(16)).contains(&size);
     if sane { Ok(size) } else { Err(D::Error::custom("header_size must be from 8KiB to 16MiB")) }
 }

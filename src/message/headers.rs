@@ -5,6 +5,8 @@ use std::{sync::LazyLock, time::SystemTime};
 use http::{HeaderMap, HeaderName, HeaderValue, header};
 use mapping::CacheControl;
 
+/// The least that `limits.header_size` may be: the smallest read buffer that hyper takes.
+pub const LEAST_HEAD_LIMIT: usize = 8 << 10;
 const HOP_BY_HOP: [&str; 9] = [
     "connection",
     "keep-alive",

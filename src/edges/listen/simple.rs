@@ -7,8 +7,10 @@ use std::mem::MaybeUninit;
 use bytes::Bytes;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Request, Uri, header, request::Parts};
 
-/// The longest head of a simple request. It is also the least that `limits.header_size` may be.
-pub const LONGEST_HEAD: usize = 8 << 10;
+use crate::message::headers::LEAST_HEAD_LIMIT;
+
+/// The longest head of a simple request, which is thus within any `limits.header_size`.
+pub const LONGEST_HEAD: usize = LEAST_HEAD_LIMIT;
 const LONGEST_BODY: usize = 64 << 10;
 /// As many as hyper allows.
 const MOST_HEADERS: usize = 100;
