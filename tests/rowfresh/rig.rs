@@ -162,7 +162,10 @@ impl Rig {
     pub async fn restart(mut self, meanwhile: impl AsyncFnOnce(&App, &mut Config)) -> Self {
         // An idle connection would hold the stop up for a second.
         self.client = client().build().unwrap();
+        let address = self.server.address;
         self.server.stop().await;
+        // A program that another test is starting holds a copy of each of our sockets for a moment.
+        until(async || tokio::net::TcpStream::connect(address).await.is_err()).await;
         meanwhile(&self.app, &mut self.config).await;
         self.server = Server::start(self.config.clone()).await.unwrap();
         self
