@@ -74,7 +74,9 @@ async fn store(
         }
     };
     let (packed, Watched { watches, checks, outdated }) = futures_util::future::join(packing, watching).await;
-    let Some(Packed { digest, body, encoded, nonces }) = packed? else { return Ok(Filled::Withheld(Reason::Token)) };
+    let Some(Packed { digest, body, encoded, nonces, by_ages }) = packed? else {
+        return Ok(Filled::Withheld(Reason::Token));
+    };
 
     if nonces.is_some() {
         // A 304 would bring a new nonce to a body with an old one.
@@ -88,7 +90,6 @@ async fn store(
             &body.bytes,
         );
     }
-    let by_ages = route.and_then(|route| setup.site.lifetime_by_ages(route, &body.bytes));
     let life = Life { fresh: terms.life.fresh.min(by_ages.unwrap_or(Duration::MAX)), ..terms.life };
     let compressed = !encoded.is_empty() || nonces.as_ref().is_some_and(|nonces| nonces.has_gzip());
     let selectors = order

@@ -1,6 +1,9 @@
-//! Hashing and compressing a body, which for a large one is too slow for a thread that serves hits.
+//! Hashing, searching and compressing a body, which for a large one is too slow for a thread that serves hits.
 
-use std::sync::{Arc, LazyLock};
+use std::{
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
 
 use bytes::Bytes;
 use http::{HeaderMap, StatusCode};
@@ -33,12 +36,20 @@ pub struct Packed {
     pub encoded: Vec<(Coding, Content)>,
     /// A page with nonces has no `encoded` bodies: these hold its one compressed form.
     pub nonces: Option<Nonces>,
+    /// The longest that the ages which a mapped page shows let it last.
+    pub by_ages: Option<Duration>,
 }
 
 impl Packed {
-    /// The bodies of a page that the origin has confirmed.
+    /// The bodies of an unmapped page that the origin has confirmed.
     pub fn of(page: &Page) -> Self {
-        Self { digest: page.digest, body: page.body.clone(), encoded: page.encoded.clone(), nonces: None }
+        Self {
+            digest: page.digest,
+            body: page.body.clone(),
+            encoded: page.encoded.clone(),
+            nonces: None,
+            by_ages: None,
+        }
     }
 
     /// It gives `None` for a mapped page with a nonce that cannot be renewed.
@@ -58,7 +69,14 @@ impl Packed {
             let encoded = codings.iter().filter(|_| nonces.is_none()).map(|coding| (*coding, coding.encode(&body)));
             let smaller = encoded.filter(|(_, packed)| packed.len() < body.len() - body.len() / 16);
             let encoded = smaller.map(|(coding, packed)| (coding, packed.into())).collect();
-            Some(Self { digest: digest(&setup, route, status, &headers, &body), body: body.into(), encoded, nonces })
+            let by_ages = route.and_then(|route| setup.site.lifetime_by_ages(route, &body));
+            Some(Self {
+                digest: digest(&setup, route, status, &headers, &body),
+                body: body.into(),
+                encoded,
+                nonces,
+                by_ages,
+            })
         })
     }
 }
