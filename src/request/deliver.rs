@@ -3,23 +3,23 @@
 use std::{
     sync::Arc,
     sync::atomic::{AtomicU64, Ordering::Relaxed},
-    time::{Duration, Instant},
+    time::Instant,
 };
 
 use http::{
-    HeaderMap, Method, Response, StatusCode,
+    Method, Response,
     header::{self, Entry},
 };
 use hyper::body::Body as _;
 
-use super::{Answer, Handler, Request, blank, look_up::stored, respond::respond};
+use super::{Answer, Handler, Request, blank, look_up::stored, record::record, respond::respond};
 use crate::{
     counters::UNMAPPED,
     eviction::RouteId,
     message::{
         body::{Body, whole},
         cookies,
-        headers::{is_html, sets_cookie},
+        headers::sets_cookie,
     },
     origin,
     reason::{CACHE_STATUS, Reason},
@@ -61,28 +61,6 @@ pub fn deliver(handler: &Handler, setup: &Setup, request: &mut Request, mut answ
         front.label(response.headers_mut(), held.as_deref());
     }
     response
-}
-
-/// Counts and logs a response. Gives the route that it counts for, and whether it is a page view.
-#[inline]
-pub fn record(
-    setup: &Setup,
-    request: &mut Request,
-    page: Option<&Page>,
-    reason: Reason,
-    status: StatusCode,
-    headers: &HeaderMap,
-    length: Option<u64>,
-) -> (Option<RouteId>, bool) {
-    tracing::debug!(status = status.as_u16(), reason = reason.label(), "deliver");
-    let route = request.route_id().or_else(|| page?.mapped_route());
-    let saved = page.filter(|_| reason.is_hit()).map_or(Duration::ZERO, |page| page.cost);
-    let is_view = request.head.method == Method::GET && (route.is_some() || is_html(headers));
-    setup.counters(route).count(reason, saved, is_view);
-    if let Some(entry) = request.log_entry.take() {
-        entry.end(status, length, reason);
-    }
-    (route, is_view)
 }
 
 /// What to blame for a page view that was no hit: a name, and never a value.

@@ -9,7 +9,7 @@ use http::{HeaderValue, Method, Response, header};
 
 use super::{
     Answer, Handler, Request, blank,
-    deliver::record,
+    record::record,
     respond::{as_stored, coding_for, respond},
 };
 use crate::{

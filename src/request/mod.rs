@@ -24,6 +24,7 @@ mod look_up;
 mod observers;
 mod pass;
 mod purge;
+mod record;
 mod respond;
 mod select;
 mod settle;
