@@ -2,8 +2,8 @@
 
 use std::time::{Duration, Instant};
 
-use mapping::{Lookup, Parameters};
-use mysql_async::{Conn, Opts, OptsBuilder, Row, prelude::Queryable};
+use mapping::{IdList, Lookup, Parameters};
+use mysql_async::{Conn, Opts, OptsBuilder, Params, Row, prelude::Queryable};
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
@@ -30,7 +30,7 @@ pub async fn connect(options: OptsBuilder, settings: &[String], limit: Duration)
     Ok(connection)
 }
 
-/// Finds the ids that routes' [`Lookup`]s stand for. A page whose id is not found watches every row instead.
+/// Finds the ids that [`Lookup`]s and [`IdList`]s stand for. A page whose ids are not found watches every row instead.
 pub struct Lookups {
     options: Opts,
     turns: Semaphore,
@@ -45,32 +45,39 @@ impl Lookups {
 
     pub async fn id(&self, lookup: &Lookup, parameters: &Parameters) -> Option<String> {
         let (sql, value) = lookup.query(parameters)?;
+        let [id] = self.ids(&lookup.table, &sql, (value,).into()).await?.try_into().ok()?;
+        Some(id.to_string())
+    }
+
+    pub async fn list(&self, list: &IdList) -> Option<Vec<i128>> {
+        self.ids(&list.table, &list.query(), Params::Empty).await
+    }
+
+    async fn ids(&self, table: &str, sql: &str, values: Params) -> Option<Vec<i128>> {
         if self.failed.lock().is_some_and(|at| at.elapsed() < PAUSE) {
             return None;
         }
         // The server's message may quote the value, which came from a visitor.
-        let fault = match tokio::time::timeout(PATIENCE, self.ask(&sql, value)).await {
-            Ok(Ok(ids)) => {
-                return <[Row; 1]>::try_from(ids).ok()?[0].get_opt::<i128, _>(0)?.ok().map(|id| id.to_string());
-            }
+        let fault = match tokio::time::timeout(PATIENCE, self.ask(sql, values)).await {
+            Ok(Ok(rows)) => return rows.iter().map(|row| row.get_opt(0)?.ok()).collect(),
             Ok(Err(mysql_async::Error::Server(error))) => format!("error {}", error.code),
             Ok(Err(_)) => "no connection".into(),
             Err(_) => format!("no answer in {PATIENCE:?}"),
         };
         *self.failed.lock() = Some(Instant::now());
-        tracing::warn!(table = lookup.table, "a lookup failed ({fault}), so its page watches more rows than it needs");
+        tracing::warn!(table, "a lookup failed ({fault}), so its page watches more rows than it needs");
         None
     }
 
     /// The connection is put back only after a success.
-    async fn ask(&self, sql: &str, value: String) -> mysql_async::Result<Vec<Row>> {
+    async fn ask(&self, sql: &str, values: Params) -> mysql_async::Result<Vec<Row>> {
         let _turn = self.turns.acquire().await;
         let idle = self.idle.lock().pop();
         let mut connection = match idle {
             Some(connection) => connection,
             None => connect(OptsBuilder::from_opts(self.options.clone()), &[], PATIENCE).await?,
         };
-        let ids = connection.exec(sql, (value,)).await?;
+        let ids = connection.exec(sql, values).await?;
         self.idle.lock().push(connection);
         Ok(ids)
     }

@@ -5,8 +5,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use crate::{
-    Change, Footprint, Frame, Lookup, Mask, Name, Parameters, Pattern, RowChange, Strangers, Unused, UnusedOn, Watch,
-    Widening,
+    Change, Footprint, Frame, IdList, Lookup, Mask, Name, Parameters, Pattern, RowChange, Strangers, Unused, UnusedOn,
+    Watch, Widening,
     binding::bind,
     text,
     variation::Variation,
@@ -49,6 +49,9 @@ pub struct Mapping {
     /// them, so their insertion changes none.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub memos: Vec<Watch>,
+    /// The lists that the routes' filters name.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub id_lists: BTreeSet<IdList>,
     /// Every route that was probed, stored or not.
     pub routes: Vec<Route>,
     /// What the prober had to tell the operator.
@@ -232,6 +235,7 @@ impl Default for Mapping {
             tables: BTreeMap::new(),
             renewed: Vec::new(),
             memos: Vec::new(),
+            id_lists: BTreeSet::new(),
             routes: Vec::new(),
             notes: Vec::new(),
             unfinished: None,

@@ -86,6 +86,10 @@ pub fn html(mapping: &Mapping) -> String {
     let renewed = mapping.renewed.iter().map(|watch| {
         format!("<p>The application renews these rows of {}: {}", escape(&*watch.table), rows(&watch.rows))
     });
+    let id_lists = mapping.id_lists.iter().map(|list| {
+        let [parameter, column, table] = [list.parameter(), list.column.to_string(), list.table.clone()].map(escape);
+        format!("<p><code>{{{parameter}}}</code> is any {column} in {table}")
+    });
     format!(
         "<!doctype html><html lang=en><meta charset=utf-8><meta name=viewport content='width=device-width'>\
          <title>rowfresh mapping</title><style>{STYLE}</style>\n<h1>What each page depends on</h1>\
@@ -96,7 +100,7 @@ pub fn html(mapping: &Mapping) -> String {
         mapping.tables.len(),
         overview.collect::<String>(),
         matrix(mapping),
-        renewed.collect::<String>(),
+        renewed.chain(id_lists).collect::<String>(),
         mapping.routes.iter().enumerate().map(details).collect::<String>(),
     )
 }

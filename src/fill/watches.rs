@@ -70,8 +70,22 @@ impl Watcher {
         }
     }
 
-    /// Call once the response has ended.
+    /// Call once the response has ended. The ticket is still held, so a write that makes the ids which are looked up here
+    /// differ from those that were rendered refuses the page.
     pub(super) async fn finish(&self, watching: Watching, site: &Site, status: StatusCode, probed: bool) -> Watched {
+        let mut watched = self.find(watching, site, status, probed).await;
+        for list in &site.mapping.id_lists {
+            if let Some(lookups) = &self.lookups
+                && watched.watches.iter().any(|watch| list.is_in(&watch.rows))
+                && let Some(ids) = lookups.list(list).await
+            {
+                watched.watches.iter_mut().for_each(|watch| list.bind(&mut watch.rows, &ids));
+            }
+        }
+        watched
+    }
+
+    async fn find(&self, watching: Watching, site: &Site, status: StatusCode, probed: bool) -> Watched {
         let Watching { route: Matched { id, mut parameters }, personal, recording } = watching;
         let mapping = &site.mapping;
         let (probed, is_doubted) = (probed && status == StatusCode::OK, site.lessons(id).drift.lacks(Sign::Statements));
@@ -109,7 +123,6 @@ impl Watcher {
         if probed && is_doubted {
             route = Cow::Owned(on_every_table(site.route(id), mapping));
         }
-        // The ticket is still held, so a write that makes this id differ from the one that was rendered refuses the page.
         let mut basis = None;
         if let (Some(lookup), Some(lookups)) = (&route.lookup, &self.lookups)
             && let Some(id) = lookups.id(lookup, &parameters).await

@@ -49,26 +49,30 @@ pub(super) struct Clause<'a> {
     pub sources: Vec<usize>,
 }
 
-/// The conditions that the clauses put on each source. A join takes one over only from a column that `carries`.
-pub(super) fn derive(
-    clauses: &[Clause],
-    resolve: Resolve,
-    carries: &dyn Fn(&Column) -> bool,
-) -> Vec<(usize, Condition)> {
-    let (mut found, mut links) = (Vec::new(), Vec::new());
-    for Clause { expr, sources } in clauses.iter().filter(|clause| splits_as_parsed(clause.expr)) {
-        for part in conjuncts(expr) {
-            found.extend(sources.iter().filter_map(|source| Some((*source, about(*source, part, resolve)?))));
-            if let Expr::BinaryOp { left, op: BinaryOperator::Eq, right } = part
-                && let (Some(a), Some(b)) = (resolve(left), resolve(right))
-            {
-                links.extend(
-                    [(a.clone(), b.clone()), (b, a)]
-                        .into_iter()
-                        .filter(|(from, to)| carries(from) && sources.contains(&to.0)),
-                );
-            }
+/// Each thing that the clauses require, with the sources of which they require it.
+fn requirements<'a>(clauses: &'a [Clause]) -> impl Iterator<Item = (&'a Expr, &'a [usize])> {
+    let certain = clauses.iter().filter(|clause| splits_as_parsed(clause.expr));
+    certain.flat_map(|Clause { expr, sources }| conjuncts(expr).into_iter().map(|part| (part, &sources[..])))
+}
+
+/// The pairs of columns of which the second's row counts only where the two are equal.
+pub(super) fn links(clauses: &[Clause], resolve: Resolve) -> Vec<(Column, Column)> {
+    let mut links = Vec::new();
+    for (part, sources) in requirements(clauses) {
+        if let Expr::BinaryOp { left, op: BinaryOperator::Eq, right } = part
+            && let (Some(a), Some(b)) = (resolve(left), resolve(right))
+        {
+            links.extend([(a.clone(), b.clone()), (b, a)].into_iter().filter(|(_, to)| sources.contains(&to.0)));
         }
+    }
+    links
+}
+
+/// The conditions that the clauses put on each source, by themselves or along `links`.
+pub(super) fn derive(clauses: &[Clause], resolve: Resolve, links: &[(Column, Column)]) -> Vec<(usize, Condition)> {
+    let mut found = Vec::new();
+    for (part, sources) in requirements(clauses) {
+        found.extend(sources.iter().filter_map(|source| Some((*source, about(*source, part, resolve)?))));
     }
     let mut next = 0;
     while let Some((source, condition)) = found.get(next).cloned() {

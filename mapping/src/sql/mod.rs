@@ -78,6 +78,17 @@ impl Read {
     }
 }
 
+/// A join's hold on a [`Read`]: a row can bear on the result only if its `column` equals a value in another table.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Link {
+    /// The read's own column.
+    pub column: Name,
+    /// The other table.
+    pub table: Name,
+    /// The other table's column.
+    pub equals: Name,
+}
+
 /// What a text of one or more statements reads.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Analysis {
@@ -120,11 +131,10 @@ impl Analyzer {
 
     /// Like [`Self::analyze`], with narrower row filters.
     pub fn analyze_in(&self, detail: Detail, schema: &str, sql: &str, parameters: &[Literal]) -> Analysis {
-        let Some(shapes) = (sql.len() <= MAX_TEXT).then(|| Shape::split(sql, parameters)).flatten() else {
+        let Some(shapes) = shapes(sql, parameters) else {
             return Analysis { opaque: Some(Widening::UNREAD_SQL), ..Analysis::default() };
         };
-        // A versioned comment is read here as if it ran, though the server may skip it and any condition in it.
-        let certain = !sql.contains("/*!");
+        let certain = is_certain(sql);
         let mut analysis = Analysis { repeatable: certain && shapes.len() == 1, ..Analysis::default() };
         for shape in &shapes {
             let plan = self.plan(schema, shape);
@@ -139,6 +149,13 @@ impl Analyzer {
             }));
         }
         analysis
+    }
+
+    /// The links of each of [`Analysis::reads`], in their order.
+    pub fn links(&self, schema: &str, sql: &str) -> Vec<BTreeSet<Link>> {
+        let plans = Vec::from_iter(shapes(sql, &[]).iter().flatten().map(|shape| self.plan(schema, shape)));
+        let sources = plans.iter().flat_map(|plan| &plan.sources);
+        sources.map(|source| if is_certain(sql) { source.links.clone() } else { BTreeSet::new() }).collect()
     }
 
     fn plan(&self, schema: &str, shape: &Shape) -> Arc<Plan> {
@@ -181,6 +198,15 @@ impl Analyzer {
         }
         plan
     }
+}
+
+fn shapes(sql: &str, parameters: &[Literal]) -> Option<Vec<Shape>> {
+    (sql.len() <= MAX_TEXT).then(|| Shape::split(sql, parameters)).flatten()
+}
+
+/// A versioned comment is read here as if it ran, though the server may skip it and any condition in it.
+fn is_certain(sql: &str) -> bool {
+    !sql.contains("/*!")
 }
 
 /// Whether a write has a `RETURNING` that may give more than the values that an insertion was sent, and its new id.

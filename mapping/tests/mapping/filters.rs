@@ -1,6 +1,6 @@
 //! Row filters: their text, and the rows that they match.
 
-use rowfresh_mapping::{Collation, Filter, Value};
+use rowfresh_mapping::{Collation, Filter, IdList, Value};
 
 /// Whether a row whose every column holds `value` is inside a filter; `None` where that is not sure.
 fn contains(filter: &str, value: &Value) -> Option<bool> {
@@ -94,4 +94,18 @@ fn texts_beyond_ascii_are_told_apart_by_their_letters_and_not_their_accents() {
     }
     assert_eq!(folding("café").key(), folding("CAFE ").key());
     assert_ne!(folding("привет").key(), folding("пока").key());
+}
+
+#[test]
+fn a_list_of_ids_matches_every_row_until_it_is_bound_and_reads_back_either_way() {
+    let list = IdList::new("Site", &"root".into()).unwrap();
+    let unbound = list.filter(&"id".into()).or("id = 9".parse().unwrap()).to_string();
+    assert_eq!(contains(&unbound, &Value::Int(5)), None);
+    let too_many = Vec::from_iter(0..=IdList::MOST_ROWS as i128);
+    for (ids, expected) in [(&[3, 4][..], "id IN (9, 3, 4)"), (&[], "id IN (9, 0)"), (&too_many, &unbound)] {
+        let mut rows: Filter = unbound.parse().unwrap();
+        list.bind(&mut rows, ids);
+        assert_eq!(rows.to_string(), expected);
+    }
+    assert_eq!(IdList::new("a$b", &"c".into()), None);
 }

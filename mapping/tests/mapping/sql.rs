@@ -1,6 +1,6 @@
 use rowfresh_mapping::{
     Catalog, Name, Schemas,
-    sql::{Analysis, Analyzer, Detail, Effect, Literal, effect, sets_utf8},
+    sql::{Analysis, Analyzer, Detail, Effect, Link, Literal, effect, sets_utf8},
 };
 
 fn analyzer() -> Analyzer {
@@ -125,6 +125,24 @@ fn ranges_patterns_and_other_alphabets_narrow_in_full_detail_alone() {
     ] {
         assert_eq!(filter(condition), expected, "{condition}");
         assert!(analyze(&format!("SELECT 1 FROM post WHERE {condition}")).reads[0].rows.is_any(), "{condition}");
+    }
+}
+
+#[test]
+fn a_join_links_only_the_rows_that_it_can_leave_out() {
+    let (both, user) = ("author=user.id; id=post.author", "; id=post.author");
+    for (from, expected) in [
+        ("post JOIN user ON user.id = author", both),
+        ("post, user WHERE user.id = author AND name = 'a'", both),
+        ("post LEFT JOIN user ON user.id = author", user),
+        ("post JOIN user ON user.id = author OR name = 'a'", "; "),
+        ("post JOIN user ON user.id = author + 1", "; "),
+        ("post, user /*!999999 WHERE user.id = author */", "; "),
+    ] {
+        let links = analyzer().links("app", &format!("SELECT 1 FROM {from}"));
+        let describe = |link: &Link| format!("{}={}.{}", link.column, link.table, link.equals);
+        let each = links.iter().map(|links| links.iter().map(describe).collect::<String>());
+        assert_eq!(Vec::from_iter(each).join("; "), expected, "{from}");
     }
 }
 

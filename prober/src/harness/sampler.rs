@@ -117,6 +117,10 @@ impl<'s, 'a> Sampler<'s, 'a> {
         for statement in cold.statements.difference(&warm.statements) {
             self.add_statement(&mut trace, statement, true).await?;
         }
+        // A statement that holds the time is another in each render, but makes the same reads.
+        for (read, seen) in &mut trace.reads {
+            seen.cached = only_cold.contains(read) && !only_warm.contains(read);
+        }
         trace.steps = self.steps(warm);
         // Nobody keeps a throwaway session's id, so no write to its row can matter.
         trace.reads.retain(|read, _| !(names_a_session(read) && session_reads.contains(&skeleton(read))));
@@ -155,7 +159,7 @@ impl<'s, 'a> Sampler<'s, 'a> {
     }
 
     /// Adds a statement's reads to a trace. A plain SELECT is run once, to see what it gives.
-    async fn add_statement(&mut self, trace: &mut Trace, statement: &Statement, cached: bool) -> Result<()> {
+    async fn add_statement(&mut self, trace: &mut Trace, statement: &Statement, cold: bool) -> Result<()> {
         let (Statement { schema, text }, layout) = (statement, self.harness.layout);
         let analysis = self.tracer.analyze(statement);
         let is_ours = schema.is_empty() || layout.tables.values().any(|table| table.path.schema == *schema);
@@ -174,12 +178,13 @@ impl<'s, 'a> Sampler<'s, 'a> {
         let result = self.results.get(statement).cloned().flatten();
         let shown =
             Vec::from_iter(analysis.reads.iter().filter(|read| !read.shown.is_empty()).map(|read| read.table.clone()));
-        for read in analysis.reads {
+        for (read, links) in analysis.reads.into_iter().zip(self.tracer.links(statement)) {
+            trace.links.entry(read.clone()).and_modify(|known| *known = &*known & &links).or_insert(links);
             let others = Vec::from_iter(shown.iter().filter(|table| **table != read.table).cloned());
             if !others.is_empty() {
                 trace.joins.entry(read.clone()).or_default().extend(others);
             }
-            trace.reads.entry(read).or_insert(Seen { answered: false, cached }).answered |= result.is_some();
+            trace.reads.entry(read).or_insert(Seen { cold, ..Seen::default() }).answered |= result.is_some();
         }
         trace.results.extend(result);
         Ok(())

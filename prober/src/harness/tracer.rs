@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use mapping::sql::{Analysis, Analyzer, Read};
+use mapping::sql::{Analysis, Analyzer, Link, Read};
 
 use super::Harness;
 use crate::{
@@ -64,6 +64,10 @@ impl Tracer {
 
     pub fn analyze(&self, statement: &Statement) -> Analysis {
         self.analyzer.analyze(&statement.schema, &statement.text, &[])
+    }
+
+    pub fn links(&self, statement: &Statement) -> Vec<BTreeSet<Link>> {
+        self.analyzer.links(&statement.schema, &statement.text)
     }
 
     /// The criteria that a page's queries make now, for a stranger. A page that fails makes none.

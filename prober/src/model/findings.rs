@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use mapping::{Dependency, Evidence, Filter, Name, Unused, UnusedOn, Via, Watch};
+use mapping::{Dependency, Evidence, Filter, IdList, Name, Unused, UnusedOn, Via, Watch};
 
 use super::{
     profile::{Profile, RouteRead},
@@ -99,7 +99,7 @@ impl Findings {
 
 impl Finding {
     pub fn has_moved(&self, table: &Name, column: &Name) -> bool {
-        self.moved.get(table).is_some_and(|columns| columns.contains(column))
+        has_field(&self.moved, table, column)
     }
 
     /// What is unused, but for tables whose row filters were not confirmed: the probes relied on those.
@@ -108,16 +108,19 @@ impl Finding {
     }
 
     /// The subject's dependencies: its reads less what is unused, and what reaches its pages in other ways.
-    pub fn dependencies(&self, Profile { subject, reads, .. }: &Profile) -> Vec<Dependency> {
+    pub fn dependencies(&self, profile @ Profile { subject, reads, .. }: &Profile) -> Vec<Dependency> {
         let (unused, mut all) = (self.confirmed_unused(), Vec::new());
-        for RouteRead { read, by_id, cached, .. } in reads {
+        for each @ RouteRead { read, by_id, cached, .. } in reads {
+            let listed = each.id_list().map_or(Filter::Any, |(column, list)| list.filter(column));
             all.extend(read.watches(&unused).into_iter().map(|mut watch| {
                 watch.existing = *by_id && self.existing.contains(&read.table);
-                watch.rows = if self.unfiltered.contains(&read.table) { Filter::Any } else { watch.rows };
+                watch.rows =
+                    if self.unfiltered.contains(&read.table) { Filter::Any } else { watch.rows.and(listed.clone()) };
                 Dependency { watch, via: if *cached { Via::Cache } else { Via::Query } }
             }));
         }
-        all.extend(self.kept.iter().map(|watch| Dependency { watch: watch.clone(), via: Via::Cache }));
+        let kept = self.kept.iter().cloned().chain(profile.id_lists().into_iter().map(IdList::watch));
+        all.extend(kept.map(|watch| Dependency { watch, via: Via::Cache }));
         if !subject.is_narrowable() {
             let members = subject.is_members();
             for (fields, by_login) in [(&self.unseen, members), (&self.untested, members && !subject.untraced)] {
@@ -132,7 +135,7 @@ impl Finding {
 
     /// Why a field is one of the subject's dependencies.
     pub fn evidence(&self, profile: &Profile, table: &Name, column: &Name) -> Evidence {
-        let is_in = |fields: &Fields| fields.get(table).is_some_and(|columns| columns.contains(column));
+        let is_in = |fields| has_field(fields, table, column);
         match () {
             _ if is_in(&self.unseen) && profile.subject.is_members() => Evidence::Login,
             _ if is_in(&self.unseen) || is_in(&self.moved) => Evidence::Moved,
@@ -140,6 +143,10 @@ impl Finding {
             _ => Evidence::Untested,
         }
     }
+}
+
+fn has_field(fields: &Fields, table: &Name, column: &Name) -> bool {
+    fields.get(table).is_some_and(|columns| columns.contains(column))
 }
 
 /// Whether one dependency makes another needless. The tap sets aside what comes by query, but nothing else.

@@ -88,7 +88,7 @@ pub fn of_made_up(subject: &Subject) -> BTreeSet<Pin> {
 pub fn always_asked(samples: &[&Sample]) -> Vec<Watch> {
     let asks = |pin: &Pin, sample: &Sample| {
         let own = pin.filter().bind(&|name| sample.parameters.get(name).cloned());
-        sample.reads().any(|(read, seen)| !seen.cached && read.table == pin.table && read.rows.asks_for(&own))
+        sample.reads().any(|(read, seen)| !seen.cold && read.table == pin.table && read.rows.asks_for(&own))
     };
     let always = of_all(samples).into_iter().filter(|pin| samples.iter().all(|sample| asks(pin, sample)));
     always.map(|pin| Watch { rows: pin.filter(), ..Watch::table(pin.table) }).collect()

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use mapping::{Lookup, Name, Parameters, sql::Read};
+use mapping::{IdList, Lookup, Name, Parameters, sql::Read};
 
 use super::{
     pins::{self, Pin},
@@ -36,6 +36,8 @@ pub struct RouteRead {
     pub compared: BTreeSet<Name>,
     /// The other tables whose columns come in the same rows.
     pub joined: BTreeSet<Name>,
+    /// The columns in which its rows must hold an id of a smaller table's.
+    pub listed: BTreeSet<(Name, IdList)>,
     /// It fetches rows by primary keys that come from data.
     pub lookup: bool,
     /// Those keys are AUTO_INCREMENT ids.
@@ -46,6 +48,13 @@ pub struct RouteRead {
     pub real: bool,
     /// The application kept its answer.
     pub cached: bool,
+}
+
+impl RouteRead {
+    /// The list that narrows it. The tap does not see a read that the application has kept, and so cannot check it.
+    pub fn id_list(&self) -> Option<&(Name, IdList)> {
+        self.listed.first().filter(|_| self.cached)
+    }
 }
 
 impl Profile<'_> {
@@ -63,6 +72,11 @@ impl Profile<'_> {
 
     pub fn reads_of(&self, table: &Name) -> impl Iterator<Item = &RouteRead> + Clone {
         self.reads.iter().filter(move |each| each.read.table == *table)
+    }
+
+    /// The lists that narrow its reads.
+    pub fn id_lists(&self) -> BTreeSet<&IdList> {
+        self.reads.iter().filter_map(RouteRead::id_list).map(|(_, list)| list).collect()
     }
 
     /// Whether a column filters, joins or orders one of its reads.

@@ -5,7 +5,10 @@ use std::{
     sync::Arc,
 };
 
-use mapping::{Name, Parameters, Pattern, sql::Read};
+use mapping::{
+    Name, Parameters, Pattern,
+    sql::{Link, Read},
+};
 
 use crate::visitor::{Page, SetCookie, Variant};
 
@@ -51,6 +54,8 @@ pub struct Trace {
     pub steps: Vec<Step>,
     /// For each read, the other tables of which its statement hands over columns.
     pub joins: BTreeMap<Read, BTreeSet<Name>>,
+    /// For each read, the links that hold in every statement that makes it.
+    pub links: BTreeMap<Read, BTreeSet<Link>>,
     /// Whether a statement could not be followed or was lost, so that the page may read anything.
     pub opaque: bool,
     /// Whether each render made its queries on one connection that it had opened itself.
@@ -115,7 +120,9 @@ impl Trace {
 pub struct Seen {
     /// Its query gave rows.
     pub answered: bool,
-    /// Only the first of two renders made it, so the application kept the answer.
+    /// Only the first of two renders made it.
+    pub cold: bool,
+    /// The application kept the answer to one of the statements that make it. Others may make it in every render.
     pub cached: bool,
 }
 

@@ -41,7 +41,7 @@ pub type Variants<'a> = BTreeMap<&'a Pattern, Result<Varied, Fault>>;
 /// too, but not during every page.
 pub fn check_schemas(real: &[&Sample], layout: &Layout) -> Result<(), Fault> {
     let reads = real.iter().take(1).flat_map(|first| first.reads());
-    let mut elsewhere = reads.filter(|(read, seen)| !seen.cached && !layout.tables.contains_key(&read.table));
+    let mut elsewhere = reads.filter(|(read, seen)| !seen.cold && !layout.tables.contains_key(&read.table));
     match elsewhere.find(|(read, _)| real.iter().all(|sample| sample.tables().contains(&read.table))) {
         Some((read, _)) => Err(Fault::Elsewhere(read.table.to_string())),
         None => Ok(()),

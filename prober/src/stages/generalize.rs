@@ -3,7 +3,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use mapping::{Filter, Name, sql::Read};
+use mapping::{
+    Filter, IdList, Name,
+    sql::{Link, Read},
+};
 
 use crate::{
     model::{
@@ -13,7 +16,7 @@ use crate::{
         values::{Constants, Criterion, agreed, looked_up, skeleton},
     },
     staging::{
-        layout::{Layout, Table},
+        layout::{Layout, Table, Untested},
         sql::spelling,
     },
 };
@@ -59,6 +62,8 @@ fn route_reads(profile: &Profile, constants: &Constants, layout: &Layout, resets
         for (read, seen) in sample.reads() {
             let Some(table) = layout.tables.get(&read.table) else { continue };
             let (skeleton, joined) = (skeleton(read), sample.trace.as_ref().and_then(|trace| trace.joins.get(read)));
+            let links = sample.trace.as_ref().and_then(|trace| trace.links.get(read)).into_iter().flatten();
+            let listed = BTreeSet::from_iter(links.filter_map(|link| id_list(link, table, layout)));
             let rows = read.rows.rewrite(&|leaf| {
                 let Filter::In { column, values, negated } = leaf else { return leaf.clone() };
                 let Some(values) = values.iter().map(spelling).collect::<Option<Vec<_>>>() else { return Filter::Any };
@@ -91,6 +96,7 @@ fn route_reads(profile: &Profile, constants: &Constants, layout: &Layout, resets
                 read: read.clone(),
                 compared: compared.clone(),
                 joined: joined.cloned().unwrap_or_default(),
+                listed: listed.clone(),
                 lookup,
                 by_id,
                 tried: false,
@@ -101,12 +107,23 @@ fn route_reads(profile: &Profile, constants: &Constants, layout: &Layout, resets
             entry.tried |= is_probed && seen.answered && (resets || !seen.cached);
             entry.compared.retain(|column| compared.contains(column));
             entry.joined.retain(|table| joined.is_some_and(|own| own.contains(table)));
+            entry.listed.retain(|each| listed.contains(each));
             entry.real |= sample.is_real();
             // The rows that only one render asked for were not kept, if each render picks its own.
             entry.cached |= seen.cached && !subject.is_random();
         }
     }
     found.into_values().collect()
+}
+
+/// A link's column and the ids that it must hold, if those are in a small table, and fewer than `table` has rows.
+fn id_list(link: &Link, table: &Table, layout: &Layout) -> Option<(Name, IdList)> {
+    let other = layout.tables.get(&link.table).filter(|other| other.path.schema == layout.schemas.main)?;
+    let is_small = other.untested != Some(Untested::NotPlain) && other.rows <= IdList::MOST_ROWS;
+    let are_ids = table.column(&link.column)?.is_integer() && other.column(&link.equals)?.is_integer();
+    let list =
+        IdList::new(&other.path.name, &link.equals).filter(|_| is_small && are_ids && other.rows < table.rows)?;
+    Some((link.column.clone(), list))
 }
 
 /// Adds the columns that steer a read without being named in it. The primary key orders rows where the query does

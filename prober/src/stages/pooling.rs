@@ -58,14 +58,14 @@ pub async fn run(
     }
     harness.undo().await?;
     let all = subjects.iter().flat_map(|subject| &subject.samples).flat_map(|sample| sample.reads());
-    let cached = BTreeSet::from_iter(all.filter(|(_, seen)| seen.cached).map(|(read, _)| read.kind()));
+    let cached = BTreeSet::from_iter(all.filter(|(_, seen)| seen.cold).map(|(read, _)| read.kind()));
     let shown = subjects.iter().filter(|_| has_shown && !harness.has_run_out());
     Ok(shown.map(|subject| (subject.route.clone(), footprint(subject, &cached))).collect())
 }
 
 /// The reads that a page makes on every render.
 fn steady_reads(sample: &Sample) -> BTreeSet<&Read> {
-    sample.reads().filter(|(_, seen)| !seen.cached).map(|(read, _)| read).collect()
+    sample.reads().filter(|(_, seen)| !seen.cold).map(|(read, _)| read).collect()
 }
 
 /// `cached` are the kinds of read that the application was seen to keep.

@@ -1,6 +1,6 @@
 //! Do the row filters hold? Rows are inserted and deleted outside them, and no page may move.
 
-use mapping::Filter;
+use mapping::{Filter, IdList};
 
 use crate::{
     error::Result,
@@ -13,7 +13,7 @@ use crate::{
     model::{findings::Findings, profile::Profile, values::looked_up},
     staging::{
         layout::Table,
-        sql::{condition, spelling},
+        sql::{condition, quoted, spelling},
     },
 };
 
@@ -52,7 +52,11 @@ pub async fn deletions(
         profiles.iter().flat_map(|profile| profile.subject.first_of_each_host().map(move |sample| (profile, sample)));
     for (profile, sample) in Vec::from_iter(pages) {
         let subject = profile.subject;
-        let (dependencies, parameters) = (narrowed.of(subject).dependencies(profile), profile.parameters(sample));
+        let (mut dependencies, parameters) = (narrowed.of(subject).dependencies(profile), profile.parameters(sample));
+        for list in profile.id_lists() {
+            let ids = ids(harness, list).await?;
+            dependencies.iter_mut().for_each(|each| list.bind(&mut each.watch.rows, &ids));
+        }
         let candidates = Vec::from_iter(scopes.iter().filter_map(|scope| {
             let own = dependencies.iter().filter(|each| each.watch.table == scope.table.name);
             let rows = own.map(|each| each.bind(&parameters).rows).reduce(Filter::or).filter(|rows| !rows.is_any())?;
@@ -66,6 +70,12 @@ pub async fn deletions(
         findings.of_mut(subject).unfiltered.extend(unconfirmed.map(|at| candidates[*at].table.clone()));
     }
     Ok(findings)
+}
+
+async fn ids(harness: &mut Harness<'_>, list: &IdList) -> Result<Vec<i128>> {
+    let schema = quoted(&harness.layout.schemas.main);
+    harness.db().run(&format!("USE {schema}")).await?;
+    Ok(harness.db().column(&list.query()).await?.iter().filter_map(|id| id.parse().ok()).collect())
 }
 
 /// Whether a subject fetches rows only by ids that its own queries listed. An id that stands in the URL, as in

@@ -16,7 +16,8 @@ use sqlparser::{
 };
 
 use super::{
-    condition::{self, Clause, Condition},
+    Link,
+    condition::{self, Clause, Column, Condition},
     functions, operators,
     shape::{Shape, position, slot},
 };
@@ -33,12 +34,14 @@ pub(super) struct Source {
     pub shown: BTreeSet<Name>,
     pub steering: BTreeSet<Name>,
     pub conditions: Vec<Condition>,
+    pub links: BTreeSet<Link>,
 }
 
 impl Source {
     /// A mention that reads these columns of every row.
     pub fn new(table: Name, steering: impl IntoIterator<Item = Name>) -> Self {
-        Self { table, shown: BTreeSet::new(), steering: steering.into_iter().collect(), conditions: Vec::new() }
+        let (shown, conditions, links) = Default::default();
+        Self { table, shown, steering: steering.into_iter().collect(), conditions, links }
     }
 }
 
@@ -191,15 +194,25 @@ impl<'a> Planner<'a> {
         if self.filtering {
             let sources = |entries: Range<usize>| self.scope()[entries].iter().filter_map(|e| e.source).collect();
             let clauses: Vec<_> = clauses.into_iter().map(|(expr, at)| Clause { expr, sources: sources(at) }).collect();
-            let carries = |(source, column): &(usize, Name)| {
-                !self.catalog.enumerated.contains(&(self.plan.sources[*source].table.clone(), column.clone()))
-            };
-            for (source, condition) in condition::derive(&clauses, &|expr| self.resolve(expr), &carries) {
-                self.plan.sources[source].conditions.push(condition);
-            }
+            self.require(&clauses);
         }
         self.scopes.pop();
         Ok(())
+    }
+
+    /// Notes what the clauses require of each source's rows.
+    fn require(&mut self, clauses: &[Clause]) {
+        let field = |(source, column): &Column| (self.plan.sources[*source].table.clone(), column.clone());
+        let mut links = condition::links(clauses, &|expr| self.resolve(expr));
+        // A number that is compared with an ENUM means one of its members, and not the same number elsewhere.
+        links.retain(|(from, _)| !self.catalog.enumerated.contains(&field(from)));
+        for (source, condition) in condition::derive(clauses, &|expr| self.resolve(expr), &links) {
+            self.plan.sources[source].conditions.push(condition);
+        }
+        for ((other, equals), (source, column)) in links {
+            let table = self.plan.sources[other].table.clone();
+            self.plan.sources[source].links.insert(Link { column, table, equals });
+        }
     }
 
     /// Notes the select list's columns. Those at the `steering` places steer, and with `None` they all do.

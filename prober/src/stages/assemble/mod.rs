@@ -55,7 +55,7 @@ pub fn run(mut routes: Vec<Route>, results: Results) -> Result<Mapping> {
     }
     // What one page read only on its first render, any may read when the application's own cache is cold.
     let all = survey.values().flatten().filter(|sample| sample.is_strangers()).flat_map(Sample::reads);
-    let occasional = BTreeSet::from_iter(all.filter(|(_, seen)| seen.cached).map(|(read, _)| read.kind()));
+    let occasional = BTreeSet::from_iter(all.filter(|(_, seen)| seen.cold).map(|(read, _)| read.kind()));
     for route in &mut routes {
         route.footprint = results.footprints.get(&route.route).cloned();
         for profile in profiles.iter() {
@@ -64,7 +64,10 @@ pub fn run(mut routes: Vec<Route>, results: Results) -> Result<Mapping> {
             }
         }
     }
+    let filters = || routes.iter().flat_map(|route| route.dependencies(true)).map(|each| &each.watch.rows);
+    let id_lists = profiles.iter().flat_map(Profile::id_lists).filter(|list| filters().any(|rows| list.is_in(rows)));
     Ok(Mapping {
+        id_lists: id_lists.cloned().collect(),
         session_cookies: visitors.session_cookies(),
         hosts: hosts.to_vec(),
         requests_varied: true,

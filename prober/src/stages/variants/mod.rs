@@ -138,7 +138,7 @@ fn richest_of_each_host<'r>(route: &Shareable<'r>, fewest: usize) -> Vec<&'r Sam
 /// Samples of one variant: at the witnesses' URLs, and at some more if it makes queries of its own.
 async fn sample(asker: &mut Asker<'_, '_, '_>, witnesses: &[&Sample], settings: &[Setting]) -> Result<Vec<Sample>> {
     let reads = |sample: &Sample| {
-        BTreeSet::from_iter(sample.reads().filter(|(_, seen)| !seen.cached).map(|(read, _)| read.clone()))
+        BTreeSet::from_iter(sample.reads().filter(|(_, seen)| !seen.cold).map(|(read, _)| read.clone()))
     };
     let (mut samples, mut has_own_queries) = (Vec::<Sample>::new(), false);
     let more = richest_of_each_host(asker.route, WITH_OWN_QUERIES);
