@@ -111,11 +111,9 @@ impl Finding {
     pub fn dependencies(&self, profile @ Profile { subject, reads, .. }: &Profile) -> Vec<Dependency> {
         let (unused, mut all) = (self.confirmed_unused(), Vec::new());
         for each @ RouteRead { read, by_id, cached, .. } in reads {
-            let listed = each.id_list().map_or(Filter::Any, |(column, list)| list.filter(column));
             all.extend(read.watches(&unused).into_iter().map(|mut watch| {
                 watch.existing = *by_id && self.existing.contains(&read.table);
-                watch.rows =
-                    if self.unfiltered.contains(&read.table) { Filter::Any } else { watch.rows.and(listed.clone()) };
+                watch.rows = if self.unfiltered.contains(&read.table) { Filter::Any } else { each.narrow(watch.rows) };
                 Dependency { watch, via: if *cached { Via::Cache } else { Via::Query } }
             }));
         }

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use mapping::{IdList, Lookup, Name, Parameters, sql::Read};
+use mapping::{Filter, IdList, Lookup, Name, Parameters, sql::Read};
 
 use super::{
     pins::{self, Pin},
@@ -52,8 +52,13 @@ pub struct RouteRead {
 
 impl RouteRead {
     /// The list that narrows it. The tap does not see a read that the application has kept, and so cannot check it.
-    pub fn id_list(&self) -> Option<&(Name, IdList)> {
+    fn id_list(&self) -> Option<&(Name, IdList)> {
         self.listed.first().filter(|_| self.cached)
+    }
+
+    /// Those of some rows that its list allows.
+    pub fn narrow(&self, rows: Filter) -> Filter {
+        rows.and(self.id_list().map_or(Filter::Any, |(column, list)| list.filter(column)))
     }
 }
 

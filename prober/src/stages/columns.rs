@@ -67,8 +67,9 @@ pub async fn run(
                 let untried = profile
                     .reads_of(&table.name)
                     .filter(|each| may_use(each, column, &inert, &moved, each.joined.iter().any(is_used)));
-                let except = untried.map(|each| &each.read.rows).chain(&unmet).chain(own_rows);
-                unused.entry(except.cloned().reduce(Filter::or)).or_default().insert(column.clone());
+                let untried = untried.map(|each| each.narrow(each.read.rows.clone()));
+                let except = untried.chain(unmet.iter().chain(own_rows).cloned());
+                unused.entry(except.reduce(Filter::or)).or_default().insert(column.clone());
             }
             unused.remove(&Some(Filter::Any));
             let entry = |(except, columns)| Unused { table: table.name.clone(), columns: Some(columns), except };

@@ -39,15 +39,16 @@ impl Site {
             let file = shared.clone();
             async move {
                 let code = target.rsplit('=').next().unwrap();
-                let mut page = db.text(&format!("SELECT name FROM item WHERE code = '{code}'")).await;
+                let own = db.rows(&format!("SELECT name, price FROM item WHERE code = '{code}'")).await;
+                let mut page = own.first().map(|row| row[0].clone()).unwrap_or_default();
                 for query in fresh {
                     page += &db.text(query).await;
                 }
-                let kept = match fs::read_to_string(&file).ok().filter(|text| !text.is_empty()) {
-                    Some(kept) => kept,
-                    None => db.text(cached).await,
-                };
-                fs::write(&file, &kept).unwrap();
+                let mut kept = fs::read_to_string(&file).unwrap_or_default();
+                if kept.is_empty() {
+                    kept = db.text(cached).await;
+                    fs::write(&file, &kept).unwrap();
+                }
                 (page + &kept).into_response()
             }
         };
@@ -138,4 +139,17 @@ async fn a_cached_join_watches_only_the_rows_that_a_small_table_names() {
     let many = format!("INSERT INTO Shelf SELECT seq + 2, IF(seq = 150, 2, NULL) FROM {}", super::sequence(150));
     assert_eq!(site.after(&many).await, ("CG,A3,B2", "stored"));
     assert_eq!(site.after("UPDATE item SET name = 'B3' WHERE id = 2").await.0, "CG,A3,B3", "too many to list");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_cached_join_keeps_columns_from_being_pruned_only_in_its_own_rows() {
+    let join = "SELECT name, price FROM Shelf JOIN item ON item.id = item_id";
+    let mapping = Site::start(&[], join).await.map(&[]).await;
+    let unused =
+        Vec::from_iter(mapping.routes[0].unused.iter().filter(|each| each.lists(&"item".into(), &"price".into())));
+    assert!(
+        matches!(&unused[..], [only] if only.except == Some("id = {Shelf$item_id}".parse().unwrap())),
+        "{}",
+        mapping.to_json()
+    );
 }

@@ -64,10 +64,8 @@ pub fn run(mut routes: Vec<Route>, results: Results) -> Result<Mapping> {
             }
         }
     }
-    let filters = || routes.iter().flat_map(|route| route.dependencies(true)).map(|each| &each.watch.rows);
-    let id_lists = profiles.iter().flat_map(Profile::id_lists).filter(|list| filters().any(|rows| list.is_in(rows)));
     Ok(Mapping {
-        id_lists: id_lists.cloned().collect(),
+        id_lists: profiles.iter().flat_map(Profile::id_lists).cloned().collect(),
         session_cookies: visitors.session_cookies(),
         hosts: hosts.to_vec(),
         requests_varied: true,
