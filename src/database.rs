@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use foldhash::HashMap;
 use mapping::{IdList, Lookup, Parameters};
 use mysql_async::{Conn, Opts, OptsBuilder, Params, Row, prelude::Queryable};
 use parking_lot::Mutex;
@@ -10,8 +11,10 @@ use tokio::sync::Semaphore;
 const MOST_CONNECTIONS: usize = 4;
 /// The longest that a fill waits for its lookup.
 const PATIENCE: Duration = Duration::from_millis(250);
-/// After a failure, no lookup is made for this long.
+/// After a failure, its query is not made for this long.
 const PAUSE: Duration = Duration::from_secs(1);
+/// A list that has changed is not used for this long, since the application may still keep what the old ids named.
+const SETTLING: Duration = Duration::from_secs(3600);
 
 /// A connection that cannot write, holds no snapshot between statements, and has each stopped at `limit`.
 pub async fn connect(options: OptsBuilder, settings: &[String], limit: Duration) -> mysql_async::Result<Conn> {
@@ -35,12 +38,16 @@ pub struct Lookups {
     options: Opts,
     turns: Semaphore,
     idle: Mutex<Vec<Conn>>,
-    failed: Mutex<Option<Instant>>,
+    /// Until when each query is not to be made.
+    paused: Mutex<HashMap<String, Instant>>,
+    /// The latest ids of each list, in order.
+    lists: Mutex<HashMap<IdList, Vec<i128>>>,
 }
 
 impl Lookups {
     pub fn new(options: Opts) -> Self {
-        Self { options, turns: Semaphore::new(MOST_CONNECTIONS), idle: Mutex::default(), failed: Mutex::default() }
+        let (idle, paused, lists) = Default::default();
+        Self { options, turns: Semaphore::new(MOST_CONNECTIONS), idle, paused, lists }
     }
 
     pub async fn id(&self, lookup: &Lookup, parameters: &Parameters) -> Option<String> {
@@ -49,12 +56,32 @@ impl Lookups {
         Some(id.to_string())
     }
 
+    /// `None` also if the list is too long, or has lately changed.
     pub async fn list(&self, list: &IdList) -> Option<Vec<i128>> {
-        self.ids(&list.table, &list.query(), Params::Empty).await
+        let sql = list.query();
+        let mut ids = self.ids(&list.table, &sql, Params::Empty).await?;
+        let is_small = ids.len() <= IdList::MOST_ROWS;
+        ids.sort_unstable();
+        ids.dedup();
+        let mut lists = self.lists.lock();
+        if !is_small || lists.insert(list.clone(), ids.clone()).is_some_and(|old| old != ids) {
+            self.pause(&sql, SETTLING);
+        }
+        // Another fill may have seen the change while this one was asking.
+        Some(ids).filter(|_| !self.is_paused(&sql))
+    }
+
+    fn pause(&self, sql: &str, time: Duration) {
+        let (mut paused, until) = (self.paused.lock(), Instant::now() + time);
+        paused.entry(sql.into()).and_modify(|known| *known = until.max(*known)).or_insert(until);
+    }
+
+    fn is_paused(&self, sql: &str) -> bool {
+        self.paused.lock().get(sql).is_some_and(|until| Instant::now() < *until)
     }
 
     async fn ids(&self, table: &str, sql: &str, values: Params) -> Option<Vec<i128>> {
-        if self.failed.lock().is_some_and(|at| at.elapsed() < PAUSE) {
+        if self.is_paused(sql) {
             return None;
         }
         // The server's message may quote the value, which came from a visitor.
@@ -64,7 +91,7 @@ impl Lookups {
             Ok(Err(_)) => "no connection".into(),
             Err(_) => format!("no answer in {PATIENCE:?}"),
         };
-        *self.failed.lock() = Some(Instant::now());
+        self.pause(sql, PAUSE);
         tracing::warn!(table, "a lookup failed ({fault}), so its page watches more rows than it needs");
         None
     }

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Filter, Name, Operand, Value, Watch, sql::quoted};
 
 /// The ids in one column of a small table. Filters know them as one parameter, which matches every row until it is bound.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct IdList {
     /// As the server spells it.
@@ -52,9 +52,9 @@ impl IdList {
         format!("SELECT COALESCE({column}, 0) FROM {table} LIMIT {}", Self::MOST_ROWS + 1)
     }
 
-    /// Puts the answer to [`Self::query`] into a filter, unless there are too many.
+    /// Puts all of its ids into a filter.
     pub fn bind(&self, rows: &mut Filter, ids: &[i128]) {
-        if ids.len() > Self::MOST_ROWS || !self.is_in(rows) {
+        if !self.is_in(rows) {
             return;
         }
         // An empty list cannot be written as text, and an id too many does no harm.

@@ -70,8 +70,8 @@ impl Watcher {
         }
     }
 
-    /// Call once the response has ended. The ticket is still held, so a write that makes the ids which are looked up here
-    /// differ from those that were rendered refuses the page.
+    /// Call once the response has ended. The ticket is still held, so a write that has changed the ids which are looked up
+    /// here refuses the page.
     pub(super) async fn finish(&self, watching: Watching, site: &Site, status: StatusCode, probed: bool) -> Watched {
         let mut watched = self.find(watching, site, status, probed).await;
         for list in &site.mapping.id_lists {
@@ -80,6 +80,7 @@ impl Watcher {
                 && let Some(ids) = lookups.list(list).await
             {
                 watched.watches.iter_mut().for_each(|watch| list.bind(&mut watch.rows, &ids));
+                watched.watches.push(list.watch());
             }
         }
         watched

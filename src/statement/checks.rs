@@ -17,7 +17,7 @@ pub struct Checks {
 }
 
 impl Checks {
-    /// `statements` has an entry for each watch, or is empty if the page is never checked.
+    /// `statements` follows the order of the watches. Those beyond its end are never checked.
     pub fn new(statements: Vec<Option<Arc<Statement>>>) -> Self {
         Self { statements, doubts: AtomicU32::new(0) }
     }
@@ -49,8 +49,8 @@ impl Checks {
         if self.is_empty() || !matches!(change, Change::Row(_)) {
             return None;
         }
-        let matched = watches.iter().zip(&self.statements).filter(|(watch, _)| watch.matches(change));
-        let mut statements: Vec<_> = matched.map(|(_, statement)| statement.clone()).collect::<Option<_>>()?;
+        let matched = watches.iter().enumerate().filter(|(_, watch)| watch.matches(change));
+        let mut statements: Vec<_> = matched.map(|(place, _)| self.of_watch(place).cloned()).collect::<Option<_>>()?;
         // A statement is asked, and its cost counted, once however many of its watches match.
         statements.dedup_by(|a, b| Arc::ptr_eq(a, b));
         self.doubts.fetch_add(1, SeqCst);

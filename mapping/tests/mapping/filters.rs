@@ -101,8 +101,7 @@ fn a_list_of_ids_matches_every_row_until_it_is_bound_and_reads_back_either_way()
     let list = IdList::new("Site", &"root".into()).unwrap();
     let unbound = list.filter(&"id".into()).or("id = 9".parse().unwrap()).to_string();
     assert_eq!(contains(&unbound, &Value::Int(5)), None);
-    let too_many = Vec::from_iter(0..=IdList::MOST_ROWS as i128);
-    for (ids, expected) in [(&[3, 4][..], "id IN (9, 3, 4)"), (&[], "id IN (9, 0)"), (&too_many, &unbound)] {
+    for (ids, expected) in [(&[3, 4][..], "id IN (9, 3, 4)"), (&[], "id IN (9, 0)")] {
         let mut rows: Filter = unbound.parse().unwrap();
         list.bind(&mut rows, ids);
         assert_eq!(rows.to_string(), expected);

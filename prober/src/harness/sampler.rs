@@ -117,9 +117,13 @@ impl<'s, 'a> Sampler<'s, 'a> {
         for statement in cold.statements.difference(&warm.statements) {
             self.add_statement(&mut trace, statement, true).await?;
         }
-        // A statement that holds the time is another in each render, but makes the same reads.
+        // A statement that holds the time is another in each render, but each render makes its reads as often.
+        let [cold_reads, warm_reads] = [cold, warm].map(|logged| {
+            Vec::from_iter(logged.in_order.iter().flat_map(|statement| self.tracer.analyze(statement).reads))
+        });
         for (read, seen) in &mut trace.reads {
-            seen.cached = only_cold.contains(read) && !only_warm.contains(read);
+            let count = |reads: &[Read]| reads.iter().filter(|other| *other == read).count();
+            seen.cached = only_cold.contains(read) && count(&cold_reads) > count(&warm_reads);
         }
         trace.steps = self.steps(warm);
         // Nobody keeps a throwaway session's id, so no write to its row can matter.

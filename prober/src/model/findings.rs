@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use mapping::{Dependency, Evidence, Filter, IdList, Name, Unused, UnusedOn, Via, Watch};
+use mapping::{Dependency, Evidence, Filter, Name, Unused, UnusedOn, Via, Watch};
 
 use super::{
     profile::{Profile, RouteRead},
@@ -108,7 +108,7 @@ impl Finding {
     }
 
     /// The subject's dependencies: its reads less what is unused, and what reaches its pages in other ways.
-    pub fn dependencies(&self, profile @ Profile { subject, reads, .. }: &Profile) -> Vec<Dependency> {
+    pub fn dependencies(&self, Profile { subject, reads, .. }: &Profile) -> Vec<Dependency> {
         let (unused, mut all) = (self.confirmed_unused(), Vec::new());
         for each @ RouteRead { read, by_id, cached, .. } in reads {
             all.extend(read.watches(&unused).into_iter().map(|mut watch| {
@@ -117,8 +117,7 @@ impl Finding {
                 Dependency { watch, via: if *cached { Via::Cache } else { Via::Query } }
             }));
         }
-        let kept = self.kept.iter().cloned().chain(profile.id_lists().into_iter().map(IdList::watch));
-        all.extend(kept.map(|watch| Dependency { watch, via: Via::Cache }));
+        all.extend(self.kept.iter().map(|watch| Dependency { watch: watch.clone(), via: Via::Cache }));
         if !subject.is_narrowable() {
             let members = subject.is_members();
             for (fields, by_login) in [(&self.unseen, members), (&self.untested, members && !subject.untraced)] {

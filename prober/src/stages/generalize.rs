@@ -36,6 +36,9 @@ pub fn run<'a>(
     if !resets {
         share_cached_reads(&mut profiles);
     }
+    // Such a subject may make other reads than the log showed, which only a read of every row is sure to cover.
+    let unsure = profiles.iter_mut().filter(|profile| !profile.subject.is_narrowable());
+    unsure.flat_map(|profile| &mut profile.reads).for_each(|each| each.listed.clear());
     profiles
 }
 

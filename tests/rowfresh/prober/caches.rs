@@ -7,12 +7,13 @@ use mapping::{Mapping, Via};
 use rowfresh::{config::Config, server::Server};
 use sqlx::MySqlPool;
 
-use super::{Db, Staging};
+use super::{Db, Staging, sequence};
 use crate::rig::{Seen, seen};
 
 const TABLES: &str = "CREATE TABLE item (id INT PRIMARY KEY, code VARCHAR(9) UNIQUE, name TEXT, price INT);
     INSERT INTO item VALUES (1, 'a', 'A', 10), (2, 'b', 'B', 20), (3, 'c', 'C', 30), (4, 'featured', 'F', 40);
     CREATE TABLE Shelf (id INT PRIMARY KEY, item_id INT); INSERT INTO Shelf VALUES (1, 4), (2, NULL)";
+const SHELVED: &str = "SELECT name FROM Shelf JOIN item ON item.id = item_id ORDER BY Shelf.id";
 const RESET: [&str; 2] = ["--reset", "rm -f cached"];
 
 /// A site whose page shows the name of its own item, and then the answers to some queries.
@@ -122,7 +123,7 @@ async fn a_cached_query_is_watched_although_a_fresh_one_reads_the_same_fields() 
 
 #[tokio::test(flavor = "multi_thread")]
 async fn a_cached_join_watches_only_the_rows_that_a_small_table_names() {
-    let site = Site::start(&[], "SELECT name FROM Shelf JOIN item ON item.id = item_id ORDER BY Shelf.id").await;
+    let site = Site::start(&[], SHELVED).await;
     let lists = site.map(&[]).await.id_lists;
     assert_eq!(Vec::from_iter(lists.iter().map(|list| list.parameter())), ["Shelf$item_id"]);
     assert_eq!(site.map(&RESET).await.id_lists, lists);
@@ -133,12 +134,27 @@ async fn a_cached_join_watches_only_the_rows_that_a_small_table_names() {
     assert_eq!(site.after("UPDATE item SET name = 'A2' WHERE id = 1").await, ("CF", "shared"));
     assert_eq!(site.after("UPDATE item SET name = 'G' WHERE id = 4").await, ("CG", "stored"));
     assert_eq!(site.after("UPDATE Shelf SET item_id = 1 WHERE id = 2").await, ("CG,A2", "stored"));
-    assert_eq!(site.after("UPDATE item SET name = 'B2' WHERE id = 2").await, ("CG,A2", "shared"));
-    assert_eq!(site.after("UPDATE item SET name = 'A3' WHERE id = 1").await, ("CG,A3", "stored"));
+}
 
-    let many = format!("INSERT INTO Shelf SELECT seq + 2, IF(seq = 150, 2, NULL) FROM {}", super::sequence(150));
-    assert_eq!(site.after(&many).await, ("CG,A3,B2", "stored"));
-    assert_eq!(site.after("UPDATE item SET name = 'B3' WHERE id = 2").await.0, "CG,A3,B3", "too many to list");
+#[tokio::test(flavor = "multi_thread")]
+async fn a_list_that_has_changed_or_is_too_long_narrows_nothing() {
+    let site = Site::start(&[], SHELVED).await;
+    site.map(&RESET).await;
+    let site = site.tapped().await;
+    fs::write(&site.site.file, "F").unwrap();
+    assert_eq!(site.view().await, ("CF", "stored"));
+    // The application misses this write, and goes on showing an item that the list no longer names.
+    site.site.staging.sql("UPDATE Shelf SET item_id = 1 WHERE id = 1");
+    site.client.post(site.url()).send().await.unwrap();
+    assert_eq!(site.view().await, ("CF", "stored"));
+    assert_eq!(site.after("UPDATE item SET name = 'G' WHERE id = 4").await, ("CA", "stored"));
+
+    let Tapped { site, .. } = site;
+    site.staging.sql(&format!("INSERT INTO Shelf SELECT seq + 2, IF(seq = 150, 2, NULL) FROM {}", sequence(150)));
+    let site = site.tapped().await;
+    fs::write(&site.site.file, "A,B").unwrap();
+    assert_eq!(site.view().await, ("CA,B", "stored"));
+    assert_eq!(site.after("UPDATE item SET name = 'B2' WHERE id = 2").await, ("CA,B2", "stored"));
 }
 
 #[tokio::test(flavor = "multi_thread")]
