@@ -1,5 +1,6 @@
 //! Where requests and responses begin and end on a connection, which the short loop and hyper must see alike.
 
+use serde_json::Value;
 use tokio::{
     io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader},
     net::TcpStream,
@@ -112,6 +113,25 @@ async fn pipelined_requests_are_answered_in_order_wherever_they_are_cut() {
             assert_eq!(visitor.response(true).await.2, expected.as_bytes(), "cut at {cut}");
         }
         assert_eq!(rest(&mut visitor.0).await, "", "cut at {cut}");
+    }
+}
+
+/// The server shares this thread, so the test runs only when the connection gives up its turn.
+#[tokio::test]
+async fn a_long_pipeline_of_hits_lets_other_tasks_run() {
+    const HITS: usize = 2_000;
+    let stage = Stage::start("").await;
+    stage.origin.answer(200, &[FRESH], "page");
+    let mut visitor = Visitor::new(&stage).await;
+    let mut admin = Visitor(BufReader::new(TcpStream::connect(stage.server.admin.unwrap()).await.unwrap()));
+    visitor.ask(GET).await;
+    visitor.0.write_all(GET.repeat(HITS).as_bytes()).await.unwrap();
+    visitor.0.fill_buf().await.unwrap();
+    let status = admin.ask("GET /status HTTP/1.1\r\nHost: localhost\r\n\r\n").await.2;
+    let answered = serde_json::from_slice::<Value>(&status).unwrap()["hits"].as_u64().unwrap();
+    assert!(answered < HITS as u64 / 2, "{answered} hits went before another connection's request");
+    for _ in 0..HITS {
+        assert_eq!(visitor.response(true).await.2, b"page");
     }
 }
 
