@@ -80,14 +80,20 @@ class Judge:
         return stale == 0
 
     def one_write(self, name: str, neighbours: list[str]) -> bool:
-        """For a site too large to render twice: only these pages, and those rendered again, are held to the origin."""
+        """For a site too large to render twice: only these pages, and those rendered again, are held to the origin.
+
+        The write is made twice, since the first also meets the pages that were stored before the tap was trusted.
+        """
         self.truth(self.visits[:1])
         self.served()
         self.served()
         print(f"{len(self.visits)} pages, of which {len(self.served()[1])} are not hits before the write")
-        self.write(name)
-        answers, rendered = self.served()
-        truth = self.truth([visit for visit in self.visits if visit in rendered or visit[0] in neighbours])
-        stale = sum(answers[visit] != answer for visit, answer in truth.items())
-        print(f"{name}: rendered {len(rendered)}, stale {stale} of {len(truth)} compared")
-        return stale == 0
+        is_fresh = True
+        for _ in range(2):
+            self.write(name)
+            answers, rendered = self.served()
+            truth = self.truth([visit for visit in self.visits if visit in rendered or visit[0] in neighbours])
+            stale = sum(answers[visit] != answer for visit, answer in truth.items())
+            print(f"{name}: rendered {len(rendered)}, stale {stale} of {len(truth)} compared", flush=True)
+            is_fresh = is_fresh and stale == 0
+        return is_fresh
