@@ -123,6 +123,7 @@ async fn a_long_pipeline_of_hits_lets_other_tasks_run() {
     let stage = Stage::start("").await;
     stage.origin.answer(200, &[FRESH], "page");
     let mut visitor = Visitor::new(&stage).await;
+    // `rig::status` would connect only when it asks, and each turn that this takes lets more hits through.
     let mut admin = Visitor(BufReader::new(TcpStream::connect(stage.server.admin.unwrap()).await.unwrap()));
     visitor.ask(GET).await;
     visitor.0.write_all(GET.repeat(HITS).as_bytes()).await.unwrap();
